@@ -1,0 +1,12 @@
+//! Commands on the formal models and on the comparison of middleware.
+
+use crate::exit::Failure;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {}
+
+impl Command {
+    pub async fn run(self) -> Result<(), Failure> {
+        match self {}
+    }
+}

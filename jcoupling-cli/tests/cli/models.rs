@@ -1,0 +1,1 @@
+//! `net`, `compare`, `advise` and `explain`.

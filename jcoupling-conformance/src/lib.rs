@@ -1,0 +1,1 @@
+//! The contract of jcoupling as a suite that any transport can run.

@@ -1,0 +1,1 @@
+//! Messages, senders, receivers and the transport interface of jcoupling.

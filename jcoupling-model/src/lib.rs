@@ -1,0 +1,1 @@
+//! Petri nets for jcoupling: the coupling model, state spaces and adapter synthesis.

@@ -1,0 +1,1 @@
+//! Integration and service interaction patterns on any jcoupling transport.

@@ -1,0 +1,1 @@
+//! Messaging in which the caller picks thread, time and space coupling on every call.

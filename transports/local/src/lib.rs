@@ -1,0 +1,1 @@
+//! The in-process transport of jcoupling, in memory or on disk.

@@ -1,0 +1,1 @@
+//! The QUIC transport of jcoupling: client and hub.
