@@ -60,19 +60,21 @@ pub fn verify(flaw: Option<Flaw>, limits: Limits) -> Result<Verification, Error>
     let space = net(flaw).explore(limits)?;
     let mut check = Checker::new(&space);
     let says = |m: &Marking, report: &str| m.has("reported", report);
-    check.always("\"not delivered\" is never wrong", |m| {
+    check.always("\"not delivered\" is never wrong", move |m| {
         !says(m, "not delivered") || m.count("taken") == 0
     });
-    check.always("\"delivered\" is never wrong", |m| {
+    check.always("\"delivered\" is never wrong", move |m| {
         !says(m, "delivered") || m.count("taken") > 0
     });
-    check.always("it is delivered at most once", |m| m.count("taken") <= 1);
+    check.always("it is delivered at most once", move |m| {
+        m.count("taken") <= 1
+    });
     check.always_in_reach("no offer is left to block a queue or a receiver", |m| {
         let is_clear = |link: &crate::Token| link.at(1).is("free") || link.at(1).is("dead");
         m.has("sender", "ended") && m.count("queue") == 0 && m.tokens("link").all(is_clear)
     });
-    check.sometimes("it can be delivered", |m| says(m, "delivered"));
-    check.sometimes("it can be withdrawn", |m| says(m, "not delivered"));
+    check.sometimes("it can be delivered", move |m| says(m, "delivered"));
+    check.sometimes("it can be withdrawn", move |m| says(m, "not delivered"));
     Ok(check.finish())
 }
 

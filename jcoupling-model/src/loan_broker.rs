@@ -79,13 +79,13 @@ pub fn verify(gathering: Gathering, limits: Limits) -> Result<Verification, Erro
         ("fair", ("bank 1", 900)).into(),
         "none".into(),
     ];
-    check.always("each customer gets the best quote, once", |m| {
+    check.always("each customer gets the best quote, once", move |m| {
         let answers = m
             .tokens("best quote")
             .filter(|answer| right.contains(answer));
         answers.count() as u64 == m.count("best quote")
     });
-    check.always("a bank sees only scores that it accepts", |m| {
+    check.always("a bank sees only scores that it accepts", move |m| {
         let accepts = |lowest, request: &Token| request.at(1).int() >= Some(lowest);
         let mut banks = BANKS.iter();
         banks.all(|(bank, lowest, _)| m.tokens(bank).all(|request| accepts(*lowest, request)))

@@ -31,41 +31,65 @@ impl Verification {
     }
 }
 
+/// Collects properties, to check them all in one pass over the markings.
 pub(crate) struct Checker<'a> {
     space: &'a StateSpace,
     verdicts: Vec<Verdict>,
+    /// The index of a verdict, and the markings that would overturn it.
+    searches: Vec<(usize, Search)>,
 }
+
+type Search = Box<dyn Fn(&Marking) -> bool>;
 
 impl<'a> Checker<'a> {
     pub fn new(space: &'a StateSpace) -> Self {
-        let verdicts = Vec::new();
-        let mut checker = Self { space, verdicts };
+        let mut checker = Self {
+            space,
+            verdicts: Vec::new(),
+            searches: Vec::new(),
+        };
         checker.unless("there is no deadlock", space.deadlock());
         checker.unless("it can always terminate", space.non_termination());
         checker
     }
 
-    pub fn always(&mut self, property: &'static str, holds: impl Fn(&Marking) -> bool) {
-        self.unless(property, self.space.find(|marking| !holds(marking)));
+    pub fn always(&mut self, property: &'static str, holds: impl Fn(&Marking) -> bool + 'static) {
+        self.presume(property, true, Box::new(move |marking| !holds(marking)));
     }
 
-    pub fn sometimes(&mut self, property: &'static str, holds: impl Fn(&Marking) -> bool) {
-        self.verdicts.push(Verdict {
-            property,
-            holds: self.space.markings().any(|marking| holds(&marking)),
-            counter_example: None,
-        });
+    pub fn sometimes(
+        &mut self,
+        property: &'static str,
+        holds: impl Fn(&Marking) -> bool + 'static,
+    ) {
+        self.presume(property, false, Box::new(holds));
     }
 
     pub fn always_in_reach(&mut self, property: &'static str, goal: impl Fn(&Marking) -> bool) {
         self.unless(property, self.space.cannot_reach(goal));
     }
 
-    pub fn finish(self) -> Verification {
+    pub fn finish(mut self) -> Verification {
+        for (id, marking) in (0..).zip(self.space.markings()) {
+            for (index, _) in self.searches.extract_if(.., |search| search.1(&marking)) {
+                let verdict = &mut self.verdicts[index];
+                verdict.counter_example = verdict.holds.then(|| self.space.trace(id));
+                verdict.holds = !verdict.holds;
+            }
+        }
         Verification {
             states: self.space.states(),
             verdicts: self.verdicts,
         }
+    }
+
+    fn presume(&mut self, property: &'static str, holds: bool, unless: Search) {
+        self.searches.push((self.verdicts.len(), unless));
+        self.verdicts.push(Verdict {
+            property,
+            holds,
+            counter_example: None,
+        });
     }
 
     fn unless(&mut self, property: &'static str, counter_example: Option<Trace>) {

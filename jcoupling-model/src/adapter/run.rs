@@ -63,14 +63,20 @@ impl<'a> Run<'a> {
         Err(Error::Invalid(format!("{cause} {}", quoted(message))))
     }
 
-    /// Takes a step that the controller allows, or gives `None` if it must wait for a message.
+    /// Takes a step that the controller allows, or gives `None` if it must wait for a message. Of
+    /// several rules, the first in the file goes first; when the same choice comes again, the next.
     ///
     /// A [`Step::Send`] counts as done. So a synchronous service must accept it, which it always does
     /// if it never has the choice between sending and receiving, and the state that it is in follows
     /// from its messages.
     pub fn step(&mut self) -> Option<&'a Step> {
-        let allowed = &self.adapter.controller[self.state];
-        let turns = allowed.iter().enumerate().cycle();
+        let rules = &self.adapter.problem.rules;
+        let mut allowed: Vec<_> = self.adapter.controller[self.state].iter().collect();
+        allowed.sort_by_key(|(step, _)| match step {
+            Step::Apply(name) => rules.iter().position(|rule| rule.name == *name),
+            _ => None,
+        });
+        let turns = allowed.iter().copied().enumerate().cycle();
         let mut turns = turns.skip(self.turns[self.state]).take(allowed.len());
         let (turn, (step, next)) = turns.find(|(_, (step, _))| self.attempt(step))?;
         self.turns[self.state] = turn + 1;

@@ -125,7 +125,7 @@ impl Default for Setup {
 
 impl Setup {
     /// The setups that the 24 nets are verified in: one message at every stage with and without
-    /// interruptions, and two messages that may overtake each other.
+    /// interruptions, and two messages for one receiver.
     pub fn standard() -> Vec<Self> {
         let calm = Self {
             interruptions: false,
@@ -133,7 +133,8 @@ impl Setup {
         };
         let two = Self {
             messages: 2,
-            stages: vec![Stage::Sent],
+            receivers: 1,
+            stages: vec![Stage::Sent, Stage::Response],
             ..calm.clone()
         };
         vec![Self::default(), calm, two]
@@ -195,7 +196,7 @@ impl Coupling {
     }
 
     /// Checks this pattern's properties on the state space of any pattern's net for `setup`. Those that
-    /// tell a channel from an address and a topic need two receivers.
+    /// tell address, channel and topic apart are left out unless there are two receivers.
     pub fn check(self, space: &StateSpace, setup: &Setup) -> Verification {
         properties::check(self, space, setup)
     }

@@ -288,7 +288,7 @@ impl StateSpace {
         edges
     }
 
-    fn trace(&self, end: u32) -> Trace {
+    pub(crate) fn trace(&self, end: u32) -> Trace {
         let (mut id, mut steps) = (end, Vec::new());
         while id != 0 {
             let parent = self.parents[id as usize];

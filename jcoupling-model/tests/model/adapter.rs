@@ -29,8 +29,6 @@ fn checkout_deadlocks_without_the_controller_only() {
         .unwrap();
     assert!(open.deadlock().is_some());
     let adapter = synthesize(CHECKOUT).unwrap();
-    let closed = adapter.closed_system().explore(Limits::default()).unwrap();
-    println!("{} {} {}", open.states(), adapter.states(), closed.states());
     let used = |rule: &str| {
         adapter
             .transitions()

@@ -214,7 +214,6 @@ fn content_is_enriched_checked_in_and_normalized() {
 #[test]
 fn the_loan_broker_must_know_how_many_banks_it_asked() {
     let sound = loan_broker::verify(Gathering::BanksAsked, Limits::default()).unwrap();
-    println!("{} states", sound.states);
     assert_eq!(sound.failures().next(), None);
     let naive = loan_broker::verify(Gathering::AllBanks, Limits::default()).unwrap();
     let failure = naive.failures().next().unwrap();

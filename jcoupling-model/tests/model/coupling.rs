@@ -30,8 +30,7 @@ fn numbers_follow_the_paper() {
 fn verify_all(setup: &Setup) {
     for coupling in Coupling::all() {
         let verification = coupling.verify(setup, Limits::default()).unwrap();
-        println!("{coupling}: {} states", verification.states);
-        assert!(verification.verdicts.len() >= 10);
+        assert!(verification.verdicts.len() >= 8);
         assert_eq!(verification.failures().next(), None, "{coupling}");
     }
 }

@@ -6,7 +6,6 @@ use jcoupling_model::handshake::{self, Flaw};
 #[test]
 fn the_handshake_never_reports_a_guess() {
     let verification = handshake::verify(None, Limits::default()).unwrap();
-    println!("{} states", verification.states);
     assert_eq!(verification.failures().next(), None);
     let space = handshake::net(None).explore(Limits::default()).unwrap();
     assert_eq!(space.dead_transitions().next(), None);

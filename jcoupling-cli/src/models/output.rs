@@ -1,0 +1,16 @@
+//! Writing results, with other people's text kept harmless.
+
+use std::io::{self, Write};
+
+use crate::exit::Failure;
+
+/// Prints `text` as lines. Control characters, with which a name could steer a terminal, are replaced.
+pub fn print(text: &str) -> Result<(), Failure> {
+    let text = text.replace(|c: char| c.is_control() && c != '\n', "\u{FFFD}");
+    Ok(writeln!(io::stdout().lock(), "{}", text.trim_end())?)
+}
+
+pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
+    let text = serde_json::to_string(value).map_err(Failure::error)?;
+    Ok(writeln!(io::stdout().lock(), "{text}")?)
+}
