@@ -57,3 +57,18 @@ pub fn finish(result: Result<(), Failure>) -> ExitCode {
     }
     ExitCode::from(failure.status as u8)
 }
+
+impl From<jcoupling::Error> for Failure {
+    fn from(error: jcoupling::Error) -> Self {
+        use jcoupling::{ErrorKind, Outcome};
+
+        let status = match (error.kind(), error.outcome()) {
+            (ErrorKind::Fault, _) => Status::Fault,
+            (_, Some(Outcome::Unknown | Outcome::Reached(_))) => Status::Unknown,
+            (ErrorKind::TimedOut, _) => Status::TimedOut,
+            (ErrorKind::Invalid, _) => Status::Usage,
+            _ => Status::Error,
+        };
+        Self::new(status, error)
+    }
+}

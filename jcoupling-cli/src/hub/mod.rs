@@ -1,0 +1,12 @@
+//! The command that runs a QUIC hub.
+
+use crate::exit::Failure;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {}
+
+impl Command {
+    pub async fn run(self) -> Result<(), Failure> {
+        match self {}
+    }
+}

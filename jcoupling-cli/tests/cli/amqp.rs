@@ -1,0 +1,1 @@
+//! The commands on RabbitMQ, and hubs in front of it.

@@ -1,0 +1,1 @@
+//! Choosing a transport from a configuration file.
