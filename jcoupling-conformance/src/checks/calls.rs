@@ -40,7 +40,11 @@ enum ReceiveForm {
     Handle(PendingReceive<Delivery>),
     Poll(Receiver, Option<Result<Delivery>>),
     /// The handler waits for the gate, which is dropped after the service, so it takes one message only.
-    Handler { handled: mpsc::Receiver<Delivery>, _service: Service, _gate: watch::Sender<()> },
+    Handler {
+        handled: mpsc::Receiver<Delivery>,
+        _service: Service,
+        _gate: watch::Sender<()>,
+    },
 }
 
 impl Caller<'_> {
@@ -149,7 +153,8 @@ impl Caller<'_> {
     /// Waits for the receive to yield `message`. A handle is not polled until it has.
     pub async fn received(&self, mut receiving: Receiving, message: u16) -> Checked<Delivery> {
         let by = receiving.by;
-        let arrived = self.probe.until(&format!("message {message} at receiver {by}"), || receiving.is_finished()).await;
+        let arrived =
+            self.probe.until(&format!("message {message} at receiver {by}"), || receiving.is_finished()).await;
         arrived.inspect_err(|_| self.trace.record(receiving.unfinished()))?;
         let delivery = self.take(receiving).await?;
         ensure!(number(&delivery) == message, "receiver {by} got message {} instead of {message}", text(&delivery));

@@ -27,7 +27,8 @@ async fn multicast(probe: &Probe) -> Checked {
     probe.saw("one message reached an address, a channel and two subscribers");
 
     let deserted = probe.destination(Space::Channel)?;
-    let pending = probe.sender.multicast([&deserted].into_iter().chain(all), "taken").coupled().timeout(None).start()?;
+    let pending =
+        probe.sender.multicast([&deserted].into_iter().chain(all), "taken").coupled().timeout(None).start()?;
     for receiver in &receivers {
         probe.expect(receiver, "taken").await?.ack().confirmed().await?;
     }
@@ -40,7 +41,9 @@ async fn multicast(probe: &Probe) -> Checked {
     }
     for result in results {
         if result.as_ref().is_err_and(|error| error.outcome() == Some(Outcome::Unknown)) {
-            return Err(crate::probe::Stop::Inconclusive("a send that was taken ended with its outcome unknown".into()));
+            return Err(crate::probe::Stop::Inconclusive(
+                "a send that was taken ended with its outcome unknown".into(),
+            ));
         }
         result?;
     }

@@ -107,7 +107,8 @@ impl Story<'_> {
     async fn only_one_gets_it(&self, mut waiting: Vec<Receiving>) -> Checked<Vec<Receiving>> {
         let one_has_it = || waiting.iter_mut().any(Receiving::is_finished);
         let arrived = self.calls.probe.until("message 1 at either receiver", one_has_it).await;
-        arrived.inspect_err(|_| waiting.iter().for_each(|receiving| self.calls.trace.record(receiving.unfinished())))?;
+        arrived
+            .inspect_err(|_| waiting.iter().for_each(|receiving| self.calls.trace.record(receiving.unfinished())))?;
         let winner = usize::from(!waiting[0].is_finished());
         self.acknowledge_all(vec![waiting.remove(winner)], 1).await?;
         self.calls.probe.quiet().await;
