@@ -1,0 +1,28 @@
+//! The durable side of the engine: a directory with a redb database, and the thread that writes to it.
+
+mod database;
+mod directory;
+mod journal;
+mod reading;
+mod record;
+mod writer;
+
+use std::path::Path;
+
+use jcoupling_core::Result;
+
+pub use self::database::Store;
+use self::directory::Directory;
+use self::journal::FileJournal;
+pub use self::writer::write;
+use crate::engine::Recovered;
+
+/// Opens or creates a store, and folds what its journal says of the last run into it.
+pub fn open(path: &Path) -> Result<(Store, Recovered, FileJournal)> {
+    let mut store = Store::open(Directory::lock(path)?)?;
+    let marks = journal::read(store.directory()).map_err(|cause| store.directory().error("read", &cause))?;
+    store.apply_marks(marks)?;
+    let journal = FileJournal::create(store.directory()).map_err(|cause| store.directory().error("written", &cause))?;
+    let recovered = store.recover()?;
+    Ok((store, recovered, journal))
+}
