@@ -11,13 +11,12 @@ fn switches(count: usize, width: usize) -> Result<StateSpace, Error> {
     let mut net = PtNet::new("switches");
     for switch in 0..count {
         for wire in 0..width {
-            let (off, on) = (
-                format!("off {switch} {wire}"),
-                format!("on {switch} {wire}"),
+            let (off, on) = (format!("off {switch} {wire}"), format!("on {switch} {wire}"));
+            net.mark(&off, 1).transition(&format!("up {switch}"), [(&*off, 1)], [(&*on, 1)]).transition(
+                &format!("down {switch}"),
+                [(&*on, 1)],
+                [(&*off, 1)],
             );
-            net.mark(&off, 1)
-                .transition(&format!("up {switch}"), [(&*off, 1)], [(&*on, 1)])
-                .transition(&format!("down {switch}"), [(&*on, 1)], [(&*off, 1)]);
         }
     }
     net.explore(Limits::default())
@@ -29,8 +28,7 @@ fn counters() -> Result<StateSpace, Error> {
     let next = call("next", [value], |[n]| (n.int().unwrap_or(0) + 1) % 100);
     let mut net = Net::new("counters");
     net.mark("counters", [("a", 0), ("b", 0), ("c", 0)]);
-    net.transition("count")
-        .swap("counters", (name, value), (name, next));
+    net.transition("count").swap("counters", (name, value), (name, next));
     net.explore(Limits::default())
 }
 

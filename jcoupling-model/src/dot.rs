@@ -12,10 +12,7 @@ impl Graph {
     }
 
     pub fn node(&mut self, id: &str, shape: &str, label: &str) {
-        self.0 += &format!(
-            "  {id} [shape={shape}, label={}];\n",
-            quote(label.trim_end())
-        );
+        self.0 += &format!("  {id} [shape={shape}, label={}];\n", quote(label.trim_end()));
     }
 
     pub fn edge(&mut self, from: &str, to: &str, label: &str, both_ways: bool) {

@@ -41,12 +41,8 @@ const ANY: Var = Var("any");
 
 /// The net of the handshake, as designed or with one flaw.
 pub fn net(flaw: Option<Flaw>) -> Net {
-    let mut net = Net::new("handshake")
-        .merge(sender(flaw))
-        .merge(receivers(flaw));
-    net.transition("offer expires")
-        .take("queue", "offer")
-        .read("sender", "ended");
+    let mut net = Net::new("handshake").merge(sender(flaw)).merge(receivers(flaw));
+    net.transition("offer expires").take("queue", "offer").read("sender", "ended");
     net.transition("message is lost").take("in transit", ANY);
     net.ends_when(|m| m.has("sender", "ended"));
     net
@@ -60,15 +56,9 @@ pub fn verify(flaw: Option<Flaw>, limits: Limits) -> Result<Verification, Error>
     let space = net(flaw).explore(limits)?;
     let mut check = Checker::new(&space);
     let says = |m: &Marking, report: &str| m.has("reported", report);
-    check.always("\"not delivered\" is never wrong", move |m| {
-        !says(m, "not delivered") || m.count("taken") == 0
-    });
-    check.always("\"delivered\" is never wrong", move |m| {
-        !says(m, "delivered") || m.count("taken") > 0
-    });
-    check.always("it is delivered at most once", move |m| {
-        m.count("taken") <= 1
-    });
+    check.always("\"not delivered\" is never wrong", move |m| !says(m, "not delivered") || m.count("taken") == 0);
+    check.always("\"delivered\" is never wrong", move |m| !says(m, "delivered") || m.count("taken") > 0);
+    check.always("it is delivered at most once", move |m| m.count("taken") <= 1);
     check.always_in_reach("no offer is left to block a queue or a receiver", |m| {
         let is_clear = |link: &crate::Token| link.at(1).is("free") || link.at(1).is("dead");
         m.has("sender", "ended") && m.count("queue") == 0 && m.tokens("link").all(is_clear)
@@ -81,30 +71,27 @@ pub fn verify(flaw: Option<Flaw>, limits: Limits) -> Result<Verification, Error>
 fn sender(flaw: Option<Flaw>) -> Net {
     let mut net = Net::new("sender");
     net.mark("sender", ["offering"]).mark("offers", [(), ()]);
-    net.transition("offer")
-        .read("sender", "offering")
-        .take("offers", ())
-        .put("queue", "offer");
+    net.transition("offer").read("sender", "offering").take("offers", ()).put("queue", "offer");
     net.transition("grant")
         .take("in transit", ("claim", CLAIM))
         .swap("sender", "offering", ("granted", CLAIM))
         .put("in transit", ("grant", CLAIM));
-    net.transition("answer withdrawn")
-        .read("sender", "ended")
-        .swap("in transit", ("claim", CLAIM), ("withdrawn", CLAIM));
-    net.transition("hear decline")
-        .take("in transit", ("decline", CLAIM))
-        .swap("sender", ("granted", CLAIM), "offering");
-    let receipt = net
-        .transition("hear receipt")
-        .swap("sender", ("granted", CLAIM), "ended")
-        .put("reported", "delivered");
+    net.transition("answer withdrawn").read("sender", "ended").swap(
+        "in transit",
+        ("claim", CLAIM),
+        ("withdrawn", CLAIM),
+    );
+    net.transition("hear decline").take("in transit", ("decline", CLAIM)).swap(
+        "sender",
+        ("granted", CLAIM),
+        "offering",
+    );
+    let receipt =
+        net.transition("hear receipt").swap("sender", ("granted", CLAIM), "ended").put("reported", "delivered");
     if flaw != Some(Flaw::NoReceipt) {
         receipt.take("in transit", ("receipt", CLAIM));
     }
-    net.transition("time out or cancel")
-        .swap("sender", "offering", "ended")
-        .put("reported", "not delivered");
+    net.transition("time out or cancel").swap("sender", "offering", "ended").put("reported", "not delivered");
     let after_grant = match flaw {
         Some(Flaw::GuessAfterGrant) => "not delivered",
         _ => "unknown",
@@ -113,13 +100,10 @@ fn sender(flaw: Option<Flaw>) -> Net {
         .swap("sender", ("granted", CLAIM), "ended")
         .put("reported", after_grant);
     if flaw == Some(Flaw::GrantTwice) {
-        net.transition("forget grant")
-            .swap("sender", ("granted", CLAIM), "offering");
+        net.transition("forget grant").swap("sender", ("granted", CLAIM), "offering");
     }
     // A dead sender differs from one that has ended only in that its answers never come.
-    net.transition("sender crashes")
-        .swap("sender", ANY, "ended")
-        .guard("running", [ANY], |[state]| !state.is("ended"));
+    net.transition("sender crashes").swap("sender", ANY, "ended").guard("running", [ANY], |[state]| !state.is("ended"));
     net
 }
 
@@ -129,16 +113,10 @@ fn receivers(flaw: Option<Flaw>) -> Net {
     net.mark("link", [(1, "free"), (2, "free")])
         .mark("application", [(1, "idle"), (2, "idle")])
         .mark("claims", [(1, "a"), (1, "b"), (2, "c")]);
-    net.transition("receive")
-        .swap("application", (R, "idle"), (R, "waiting"));
-    net.transition("cancel receive")
-        .swap("application", (R, "waiting"), (R, "idle"));
-    net.transition("prefetch")
-        .take("queue", "offer")
-        .swap("link", (R, "free"), (R, "holding"));
-    net.transition("give back")
-        .swap("link", (R, "holding"), (R, "free"))
-        .put("queue", "offer");
+    net.transition("receive").swap("application", (R, "idle"), (R, "waiting"));
+    net.transition("cancel receive").swap("application", (R, "waiting"), (R, "idle"));
+    net.transition("prefetch").take("queue", "offer").swap("link", (R, "free"), (R, "holding"));
+    net.transition("give back").swap("link", (R, "holding"), (R, "free")).put("queue", "offer");
     net.transition("claim")
         .read("application", (R, "waiting"))
         .take("claims", (R, CLAIM))
@@ -158,12 +136,12 @@ fn receivers(flaw: Option<Flaw>) -> Net {
         .put("queue", "offer");
     resolve(&mut net, "hear withdrawn").take("in transit", ("withdrawn", CLAIM));
     resolve(&mut net, "claim lapses").put("lapsed", CLAIM);
-    net.transition("decline a late grant")
-        .take("lapsed", CLAIM)
-        .swap("in transit", ("grant", CLAIM), ("decline", CLAIM));
-    net.transition("receiver crashes")
-        .take("application", (R, ANY))
-        .swap("link", (R, "free"), (R, "dead"));
+    net.transition("decline a late grant").take("lapsed", CLAIM).swap(
+        "in transit",
+        ("grant", CLAIM),
+        ("decline", CLAIM),
+    );
+    net.transition("receiver crashes").take("application", (R, ANY)).swap("link", (R, "free"), (R, "dead"));
     // The broker requeues what a dead receiver had not acknowledged.
     net.transition("receiver crashes with an offer")
         .take("application", (R, ANY))

@@ -29,11 +29,7 @@ pub enum Gathering {
 /// Each customer, with a credit score.
 const CUSTOMERS: [(&str, i64); 3] = [("sound", 800), ("fair", 550), ("poor", 300)];
 /// Each bank, with the lowest score that it accepts, and its rate in hundredths of a per cent.
-const BANKS: [(&str, i64, i64); 3] = [
-    ("bank 1", 500, 900),
-    ("bank 2", 700, 450),
-    ("bank 3", 600, 600),
-];
+const BANKS: [(&str, i64, i64); 3] = [("bank 1", 500, 900), ("bank 2", 700, 450), ("bank 3", 600, 600)];
 
 /// The net. A request becomes `(customer, score, banks)`, and an answer is
 /// `(customer, (bank, rate))` or `none`.
@@ -74,15 +70,9 @@ pub fn net(gathering: Gathering) -> Net {
 pub fn verify(gathering: Gathering, limits: Limits) -> Result<Verification, Error> {
     let space = net(gathering).explore(limits)?;
     let mut check = Checker::new(&space);
-    let right: [Token; 3] = [
-        ("sound", ("bank 2", 450)).into(),
-        ("fair", ("bank 1", 900)).into(),
-        "none".into(),
-    ];
+    let right: [Token; 3] = [("sound", ("bank 2", 450)).into(), ("fair", ("bank 1", 900)).into(), "none".into()];
     check.always("each customer gets the best quote, once", move |m| {
-        let answers = m
-            .tokens("best quote")
-            .filter(|answer| right.contains(answer));
+        let answers = m.tokens("best quote").filter(|answer| right.contains(answer));
         answers.count() as u64 == m.count("best quote")
     });
     check.always("a bank sees only scores that it accepts", move |m| {
@@ -105,9 +95,8 @@ fn ask_banks(gathering: Gathering) -> Net {
     }
     let request = |quote: &Token| quote.at(0).clone();
     let all = |quotes: &Token| quotes.items().len() == BANKS.len();
-    blocks::recipient_list("ask banks", "addressed", &banks, recipients).merge(blocks::aggregator(
-        "gather", "quote", "quotes", request, all,
-    ))
+    blocks::recipient_list("ask banks", "addressed", &banks, recipients)
+        .merge(blocks::aggregator("gather", "quote", "quotes", request, all))
 }
 
 fn credit_score(customer: &Token) -> Token {

@@ -38,12 +38,7 @@ pub(crate) struct Weights {
 impl PtNet {
     /// An empty net.
     pub fn new(name: &str) -> Self {
-        Self {
-            name: name.to_owned(),
-            places: IndexMap::new(),
-            transitions: IndexMap::new(),
-            ends: BTreeSet::new(),
-        }
+        Self { name: name.to_owned(), places: IndexMap::new(), transitions: IndexMap::new(), ends: BTreeSet::new() }
     }
 
     /// The name of the net.
@@ -84,10 +79,7 @@ impl PtNet {
     ///
     /// # Errors
     /// [`Error::Invalid`] if the net has no such place.
-    pub fn ends_in<'a>(
-        &mut self,
-        marking: impl IntoIterator<Item = (&'a str, u64)>,
-    ) -> Result<&mut Self, Error> {
+    pub fn ends_in<'a>(&mut self, marking: impl IntoIterator<Item = (&'a str, u64)>) -> Result<&mut Self, Error> {
         let marking: Vec<_> = marking.into_iter().collect();
         if let Some((place, _)) = marking.iter().find(|m| !self.places.contains_key(m.0)) {
             let cause = format!("the net has no place {}", quoted(place));
@@ -199,9 +191,7 @@ impl Rules for PtRules {
             tokens[place as usize] = count;
         }
         let mut changes = Vec::new();
-        let watching = state
-            .iter()
-            .flat_map(|held| &self.watchers[held.0 as usize]);
+        let watching = state.iter().flat_map(|held| &self.watchers[held.0 as usize]);
         for &transition in self.sources.iter().chain(watching) {
             let mut needs = self.needs[transition].iter();
             if needs.all(|&(place, weight)| tokens[place as usize] >= weight) {

@@ -141,13 +141,11 @@ impl Colour {
     /// Whether `token` has this colour.
     pub fn admits(&self, token: &Token) -> bool {
         match (self, token) {
-            (Self::Any, _)
-            | (Self::Dot, Token::Dot)
-            | (Self::Int, Token::Int(_))
-            | (Self::Text, Token::Text(_)) => true,
+            (Self::Any, _) | (Self::Dot, Token::Dot) | (Self::Int, Token::Int(_)) | (Self::Text, Token::Text(_)) => {
+                true
+            }
             (Self::Tuple(colours), Token::Tuple(fields)) => {
-                colours.len() == fields.len()
-                    && colours.iter().zip(&**fields).all(|(c, f)| c.admits(f))
+                colours.len() == fields.len() && colours.iter().zip(&**fields).all(|(c, f)| c.admits(f))
             }
             (Self::List(colour), Token::List(items)) => items.iter().all(|i| colour.admits(i)),
             _ => false,

@@ -43,11 +43,7 @@ type Search = Box<dyn Fn(&Marking) -> bool>;
 
 impl<'a> Checker<'a> {
     pub fn new(space: &'a StateSpace) -> Self {
-        let mut checker = Self {
-            space,
-            verdicts: Vec::new(),
-            searches: Vec::new(),
-        };
+        let mut checker = Self { space, verdicts: Vec::new(), searches: Vec::new() };
         checker.unless("there is no deadlock", space.deadlock());
         checker.unless("it can always terminate", space.non_termination());
         checker
@@ -57,11 +53,7 @@ impl<'a> Checker<'a> {
         self.presume(property, true, Box::new(move |marking| !holds(marking)));
     }
 
-    pub fn sometimes(
-        &mut self,
-        property: &'static str,
-        holds: impl Fn(&Marking) -> bool + 'static,
-    ) {
+    pub fn sometimes(&mut self, property: &'static str, holds: impl Fn(&Marking) -> bool + 'static) {
         self.presume(property, false, Box::new(holds));
     }
 
@@ -77,26 +69,15 @@ impl<'a> Checker<'a> {
                 verdict.holds = !verdict.holds;
             }
         }
-        Verification {
-            states: self.space.states(),
-            verdicts: self.verdicts,
-        }
+        Verification { states: self.space.states(), verdicts: self.verdicts }
     }
 
     fn presume(&mut self, property: &'static str, holds: bool, unless: Search) {
         self.searches.push((self.verdicts.len(), unless));
-        self.verdicts.push(Verdict {
-            property,
-            holds,
-            counter_example: None,
-        });
+        self.verdicts.push(Verdict { property, holds, counter_example: None });
     }
 
     fn unless(&mut self, property: &'static str, counter_example: Option<Trace>) {
-        self.verdicts.push(Verdict {
-            property,
-            holds: counter_example.is_none(),
-            counter_example,
-        });
+        self.verdicts.push(Verdict { property, holds: counter_example.is_none(), counter_example });
     }
 }

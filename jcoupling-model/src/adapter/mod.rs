@@ -115,10 +115,7 @@ impl Problem {
     pub fn synthesize(&self, limits: Limits) -> Result<Option<Adapter>, Error> {
         let controller = synthesis::controller(&system::System::new(self), self.bound, limits)?;
         let problem = self.clone();
-        Ok(controller.map(|controller| Adapter {
-            problem,
-            controller,
-        }))
+        Ok(controller.map(|controller| Adapter { problem, controller }))
     }
 }
 

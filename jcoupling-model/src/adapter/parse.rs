@@ -81,10 +81,7 @@ impl Parser {
                 }
             }
             ("final", states @ [_, ..]) => {
-                for state in states
-                    .iter()
-                    .flat_map(|states| states.split_terminator(','))
-                {
+                for state in states.iter().flat_map(|states| states.split_terminator(',')) {
                     self.service()?.finals.push(name(state)?);
                 }
             }
@@ -109,11 +106,7 @@ impl Parser {
         if self.services.iter().any(|(_, known)| known.name == service) {
             return Err(format!("there is already a service {}", quoted(service)));
         }
-        let service = Service {
-            name: name(service)?,
-            is_synchronous,
-            ..Service::default()
-        };
+        let service = Service { name: name(service)?, is_synchronous, ..Service::default() };
         self.services.push((line, service));
         self.section = Section::Service;
         Ok(())
@@ -184,9 +177,7 @@ impl Service {
         let both_ways = |other: &Move| other.message == step.message && other.sends != step.sends;
         if self.moves.iter().any(both_ways) {
             let message = quoted(&step.message);
-            return Err(format!(
-                "{message} is both sent and received: use two names"
-            ));
+            return Err(format!("{message} is both sent and received: use two names"));
         }
         if !self.moves.contains(&step) {
             self.moves.push(step);
@@ -196,25 +187,15 @@ impl Service {
 
     fn check(&self) -> Result<(), String> {
         if self.initial.is_empty() || self.finals.is_empty() {
-            return Err(format!(
-                "{} needs an `initial` and a `final` state",
-                self.name
-            ));
+            return Err(format!("{} needs an `initial` and a `final` state", self.name));
         }
         let moves = || self.moves.iter();
         if moves().next().is_some() && !moves().any(|step| step.from == self.initial) {
-            return Err(format!(
-                "no move leaves the initial state {}",
-                quoted(&self.initial)
-            ));
+            return Err(format!("no move leaves the initial state {}", quoted(&self.initial)));
         }
-        let is_known =
-            |state: &&String| **state == self.initial || moves().any(|m| m.to == **state);
+        let is_known = |state: &&String| **state == self.initial || moves().any(|m| m.to == **state);
         match self.finals.iter().find(|state| !is_known(state)) {
-            Some(state) => Err(format!(
-                "no move leads to the final state {}",
-                quoted(state)
-            )),
+            Some(state) => Err(format!("no move leads to the final state {}", quoted(state))),
             None => Ok(()),
         }
     }
@@ -232,25 +213,15 @@ fn rule(content: &str) -> Result<Rule, String> {
             Some((service, message)) => Ok(format!("{}.{}", name(service)?, name(message)?)),
             None => name(word),
         };
-        words
-            .filter(|word| !word.is_empty())
-            .map(place)
-            .collect::<Result<_, _>>()
+        words.filter(|word| !word.is_empty()).map(place).collect::<Result<_, _>>()
     };
-    Ok(Rule {
-        name: name(label.trim())?,
-        inputs: places(inputs)?,
-        outputs: places(outputs)?,
-    })
+    Ok(Rule { name: name(label.trim())?, inputs: places(inputs)?, outputs: places(outputs)? })
 }
 
 fn name(word: &str) -> Result<String, String> {
     let is_allowed = |c: char| c.is_alphanumeric() || c == '_' || c == '-';
     match !word.is_empty() && word.chars().all(is_allowed) {
         true => Ok(word.to_owned()),
-        false => Err(format!(
-            "{} is no name: use letters, digits, _ and -",
-            quoted(word)
-        )),
+        false => Err(format!("{} is no name: use letters, digits, _ and -", quoted(word))),
     }
 }

@@ -32,11 +32,7 @@ struct Search<'a> {
     bytes: usize,
 }
 
-pub(super) fn controller(
-    system: &System,
-    bound: u64,
-    limits: Limits,
-) -> Result<Option<Controller>, Error> {
+pub(super) fn controller(system: &System, bound: u64, limits: Limits) -> Result<Option<Controller>, Error> {
     let rules = PtRules::new(&system.net);
     let mut search = Search {
         markings: IndexSet::from([rules.initial().to_vec()]),
@@ -137,8 +133,7 @@ impl<'a> Search<'a> {
         for knowledge in &self.sets {
             firsts.push(firsts[firsts.len() - 1] + knowledge.len());
         }
-        let pair =
-            |set: usize, marking| firsts[set] + self.sets[set].partition_point(|m| *m < marking);
+        let pair = |set: usize, marking| firsts[set] + self.sets[set].partition_point(|m| *m < marking);
         let mut sources = vec![Vec::new(); self.pairs];
         let mut reached = Vec::new();
         let good_sets = || (0..good.len()).filter(|set| good[*set]);
@@ -160,9 +155,7 @@ impl<'a> Search<'a> {
             hopeful[pair] = true;
             reached.append(&mut sources[pair]);
         }
-        good_sets()
-            .filter(|set| hopeful[firsts[*set]..firsts[set + 1]].contains(&false))
-            .collect()
+        good_sets().filter(|set| hopeful[firsts[*set]..firsts[set + 1]].contains(&false)).collect()
     }
 }
 
@@ -172,12 +165,8 @@ fn minimize(controller: &Controller) -> Controller {
     loop {
         let mut signatures = IndexSet::new();
         let refine = |(steps, class): (&BTreeMap<Step, usize>, &usize)| {
-            let targets = steps
-                .iter()
-                .map(|(step, to)| (step.to_string(), classes[*to]));
-            signatures
-                .insert_full((*class, targets.collect::<Vec<_>>()))
-                .0
+            let targets = steps.iter().map(|(step, to)| (step.to_string(), classes[*to]));
+            signatures.insert_full((*class, targets.collect::<Vec<_>>())).0
         };
         let refined: Vec<_> = controller.iter().zip(&classes).map(refine).collect();
         if refined == classes {

@@ -13,10 +13,7 @@ pub(super) struct System {
 
 impl System {
     pub fn new(problem: &Problem) -> Self {
-        let mut system = Self {
-            net: PtNet::new("adapter"),
-            steps: Vec::new(),
-        };
+        let mut system = Self { net: PtNet::new("adapter"), steps: Vec::new() };
         let mut ends = vec![Vec::new()];
         for service in &problem.services {
             system.net.mark(&state(service, &service.initial), 1);
@@ -25,10 +22,7 @@ impl System {
                 false => system.asynchronous(service),
             }
             let finals = service.finals.iter().map(|name| state(service, name));
-            let with = |last: String| {
-                ends.iter()
-                    .map(move |end| [&end[..], &[last.clone()]].concat())
-            };
+            let with = |last: String| ends.iter().map(move |end| [&end[..], &[last.clone()]].concat());
             ends = finals.flat_map(with).collect();
         }
         for rule in &problem.rules {
@@ -84,8 +78,7 @@ impl System {
     }
 
     fn add(&mut self, name: &str, step: Option<Step>, inputs: &[String], outputs: &[String]) {
-        self.net
-            .transition(name, once_each(inputs), once_each(outputs));
+        self.net.transition(name, once_each(inputs), once_each(outputs));
         self.steps.push(step);
     }
 
@@ -130,9 +123,7 @@ pub(super) fn message(service: &Service, step: &Move) -> String {
 }
 
 fn describe(service: &Service, step: &Move) -> String {
-    let Move {
-        from, message, to, ..
-    } = step;
+    let Move { from, message, to, .. } = step;
     let sign = if step.sends { '!' } else { '?' };
     format!("{}: {from} {sign}{message} {to}", service.name)
 }

@@ -22,10 +22,7 @@ pub fn fifo_channel(name: &str, input: &str, output: &str) -> Net {
 pub fn lossy_channel(name: &str, input: &str, output: &str) -> Net {
     let mut block = Block::new(name);
     let queue = block.own("queue");
-    block
-        .step("lose")
-        .swap(&queue, L, call("tail", [L], tail))
-        .guard("not empty", [L], not_empty);
+    block.step("lose").swap(&queue, L, call("tail", [L], tail)).guard("not empty", [L], not_empty);
     fifo_channel(name, input, output).merge(block.net)
 }
 
@@ -94,19 +91,12 @@ pub fn replier(name: &str, [requests, replies]: [&str; 2], answer: impl Rule<Tok
 }
 
 /// Return Address: answers `(address, x)` on the one of `addresses` that it names.
-pub fn return_address(
-    name: &str,
-    requests: &str,
-    addresses: &[&str],
-    answer: impl Rule<Token>,
-) -> Net {
+pub fn return_address(name: &str, requests: &str, addresses: &[&str], answer: impl Rule<Token>) -> Net {
     let mut block = Block::new(name);
     let answer = call("answer", [X], move |[x]| answer(x));
     for address in addresses {
         let reply = block.step(&format!("reply to {address}"));
-        reply
-            .take(requests, (*address, X))
-            .put(address, answer.clone());
+        reply.take(requests, (*address, X)).put(address, answer.clone());
     }
     block.net
 }
@@ -117,9 +107,7 @@ pub fn message_sequence(name: &str, input: &str, output: &str) -> Net {
     let chunks = |message: &Token| {
         let (id, items) = (message.at(0), message.at(1).items());
         let numbered = (0..).zip(items);
-        numbered
-            .map(|(position, item)| (id, (position, items.len() as i64), item).into())
-            .collect()
+        numbered.map(|(position, item)| (id, (position, items.len() as i64), item).into()).collect()
     };
     super::splitter(name, input, output, chunks)
 }

@@ -19,12 +19,7 @@ pub fn router(name: &str, input: &str, outputs: &[&str], choose: impl Rule<usize
 }
 
 /// Dynamic Router: a [`router`] that also looks at the token on `rule_base`, which others may replace.
-pub fn dynamic_router(
-    name: &str,
-    [input, rule_base]: [&str; 2],
-    outputs: &[&str],
-    choose: impl Rule2<usize>,
-) -> Net {
+pub fn dynamic_router(name: &str, [input, rule_base]: [&str; 2], outputs: &[&str], choose: impl Rule2<usize>) -> Net {
     let mut block = Block::new(name);
     for (index, output) in outputs.iter().enumerate() {
         let choose = choose.clone();
@@ -45,12 +40,7 @@ pub fn filter(name: &str, input: &str, output: &str, keep: impl Rule<bool>) -> N
 }
 
 /// Recipient List: a copy to each of `outputs` whose index is among the message's `recipients`.
-pub fn recipient_list(
-    name: &str,
-    input: &str,
-    outputs: &[&str],
-    recipients: impl Rule<Vec<usize>>,
-) -> Net {
+pub fn recipient_list(name: &str, input: &str, outputs: &[&str], recipients: impl Rule<Vec<usize>>) -> Net {
     let mut block = Block::new(name);
     block.step("copy").take(input, X);
     for (index, output) in outputs.iter().enumerate() {
@@ -82,9 +72,7 @@ pub fn static_splitter(name: &str, input: &str, outputs: &[&str]) -> Net {
     let mut block = Block::new(name);
     block.step("split").take(input, X);
     for (index, output) in outputs.iter().enumerate() {
-        let field = call(&format!("field {index}"), [X], move |[x]| {
-            x.at(index).clone()
-        });
+        let field = call(&format!("field {index}"), [X], move |[x]| x.at(index).clone());
         block.step("split").put(output, field);
     }
     block.net
@@ -92,13 +80,7 @@ pub fn static_splitter(name: &str, input: &str, outputs: &[&str]) -> Net {
 
 /// Aggregator: collects messages with the same `key` until the sorted list of them is `complete`,
 /// and sends that list.
-pub fn aggregator(
-    name: &str,
-    input: &str,
-    output: &str,
-    key: impl Rule<Token>,
-    complete: impl Rule<bool>,
-) -> Net {
+pub fn aggregator(name: &str, input: &str, output: &str, key: impl Rule<Token>, complete: impl Rule<bool>) -> Net {
     let mut block = Block::new(name);
     let groups = block.own_list("groups");
     // The message's group with the message added, and the other groups.
@@ -118,9 +100,7 @@ pub fn aggregator(
         let condition = if completes { "complete" } else { "incomplete" };
         let step = block.step(&format!("add to {condition}"));
         let step = step.take(input, X).swap(&groups, L, rest);
-        let step = step.guard(condition, [L, X], move |[groups, x]| {
-            complete(&tested(groups, x).0) == completes
-        });
+        let step = step.guard(condition, [L, X], move |[groups, x]| complete(&tested(groups, x).0) == completes);
         if completes {
             let sent = regroup.clone();
             step.put(output, call("group", [L, X], move |[l, x]| sent(l, x).0));
@@ -135,12 +115,7 @@ fn sorted(mut tokens: Vec<Token>) -> Token {
 }
 
 /// Aggregator that takes one message from each of two inputs. Chain it for more.
-pub fn static_aggregator(
-    name: &str,
-    [left, right]: [&str; 2],
-    output: &str,
-    combine: impl Rule2<Token>,
-) -> Net {
+pub fn static_aggregator(name: &str, [left, right]: [&str; 2], output: &str, combine: impl Rule2<Token>) -> Net {
     let mut block = Block::new(name);
     let combined = call("combine", [X, Y], move |[x, y]| combine(x, y));
     let join = block.step("join").take(left, X).take(right, Y);
@@ -176,9 +151,7 @@ pub fn routing_slip(name: &str, input: &str, steps: &[&str], output: &str) -> Ne
             .put(pipe, (call("tail", [L], tail), X));
     }
     let finish = block.step("finish");
-    finish
-        .take(input, (Token::List([].into()), X))
-        .put(output, X);
+    finish.take(input, (Token::List([].into()), X)).put(output, X);
     block.net
 }
 
@@ -198,8 +171,7 @@ pub fn scatter_gather(
     let nobody = move |[x]: [&Token; 1]| unasked(x).is_empty();
     let somebody = nobody.clone();
     let skip = block.step("nobody to ask").take(input, X);
-    skip.guard("no recipients", [X], nobody)
-        .put(output, Token::List([].into()));
+    skip.guard("no recipients", [X], nobody).put(output, Token::List([].into()));
     let copy = block.step("copy");
     copy.guard("any recipients", [X], move |x| !somebody(x));
     recipient_list(name, input, parties, recipients)

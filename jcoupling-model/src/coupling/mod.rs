@@ -112,12 +112,7 @@ impl Default for Setup {
         Self {
             messages: 1,
             receivers: 2,
-            stages: vec![
-                Stage::Sent,
-                Stage::Received,
-                Stage::Processed,
-                Stage::Response,
-            ],
+            stages: vec![Stage::Sent, Stage::Received, Stage::Processed, Stage::Response],
             interruptions: true,
         }
     }
@@ -127,16 +122,8 @@ impl Setup {
     /// The setups that the 24 nets are verified in: one message at every stage with and without
     /// interruptions, and two messages for one receiver.
     pub fn standard() -> Vec<Self> {
-        let calm = Self {
-            interruptions: false,
-            ..Self::default()
-        };
-        let two = Self {
-            messages: 2,
-            receivers: 1,
-            stages: vec![Stage::Sent, Stage::Response],
-            ..calm.clone()
-        };
+        let calm = Self { interruptions: false, ..Self::default() };
+        let two = Self { messages: 2, receivers: 1, stages: vec![Stage::Sent, Stage::Response], ..calm.clone() };
         vec![Self::default(), calm, two]
     }
 

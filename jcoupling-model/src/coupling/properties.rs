@@ -20,16 +20,12 @@ pub fn check(coupling: Coupling, space: &StateSpace, setup: &Setup) -> Verificat
 fn threads(check: &mut Checker<'_>, coupling: Coupling) {
     let sender_is_free = |m: &Marking| m.count("sender thread") > 0 && m.count("followed") > 0;
     match coupling.send {
-        Thread::Blocking => check.always("the sender is held while its send is open", move |m| {
-            !sender_is_free(m)
-        }),
+        Thread::Blocking => check.always("the sender is held while its send is open", move |m| !sender_is_free(m)),
         Thread::NonBlocking => check.sometimes("the sender works during a send", sender_is_free),
     }
     let receiver_is_free = |m: &Marking| m.tokens("waiting").any(|r| m.has("receiver thread", r));
     match coupling.receive {
-        Thread::Blocking => check.always("a receiver is held until a message arrives", move |m| {
-            !receiver_is_free(m)
-        }),
+        Thread::Blocking => check.always("a receiver is held until a message arrives", move |m| !receiver_is_free(m)),
         Thread::NonBlocking => check.sometimes("a receiver works as it waits", receiver_is_free),
     }
 }
@@ -37,18 +33,14 @@ fn threads(check: &mut Checker<'_>, coupling: Coupling) {
 fn time(check: &mut Checker<'_>, time: Time, setup: &Setup) {
     let outlives_sender = |m: &Marking| m.count("sender closed") > 0 && !m.has("line", &empty()[0]);
     if time == Time::Coupled {
-        check.always(
-            "a send is done only once applications have taken it",
-            move |m| {
-                ended(m, "done").all(|id| fate(m, id).count() > 0 && fate(m, id).all(is_taken))
-            },
-        );
+        check.always("a send is done only once applications have taken it", move |m| {
+            ended(m, "done").all(|id| fate(m, id).count() > 0 && fate(m, id).all(is_taken))
+        });
         check.always("nothing is stored for later", move |m| !outlives_sender(m));
     } else if setup.interruptions || setup.stages.contains(&Stage::Sent) {
-        check.sometimes(
-            "a message waits in store after its sender has gone",
-            move |m| outlives_sender(m) && m.count("waiting") == 0,
-        );
+        check.sometimes("a message waits in store after its sender has gone", move |m| {
+            outlives_sender(m) && m.count("waiting") == 0
+        });
     }
 }
 
@@ -65,9 +57,7 @@ fn destination(check: &mut Checker<'_>, space: Space) {
             m.tokens("messages").any(|id| holders(id) > 1)
         });
     } else {
-        check.always("there is at most one copy of a message", move |m| {
-            !is_copied(m)
-        });
+        check.always("there is at most one copy of a message", move |m| !is_copied(m));
     }
 }
 
@@ -79,23 +69,11 @@ fn line(check: &mut Checker<'_>, setup: &Setup) {
             later.all(|id| !fate(m, id).any(is_taken))
         });
     }
-    check.always(
-        "no copy is lost before it is settled or withdrawn",
-        move |m| {
-            let gave_up = |id| {
-                ended(m, "short")
-                    .chain(ended(m, "not delivered"))
-                    .any(|e| e == id)
-            };
-            let owed = |id| {
-                fate(m, id)
-                    .filter(|s| s.is("queued") || s.is("taken"))
-                    .count()
-            };
-            m.tokens("messages")
-                .all(|id| gave_up(id) || copies(m, id) == owed(id))
-        },
-    );
+    check.always("no copy is lost before it is settled or withdrawn", move |m| {
+        let gave_up = |id| ended(m, "short").chain(ended(m, "not delivered")).any(|e| e == id);
+        let owed = |id| fate(m, id).filter(|s| s.is("queued") || s.is("taken")).count();
+        m.tokens("messages").all(|id| gave_up(id) || copies(m, id) == owed(id))
+    });
 }
 
 fn replies(check: &mut Checker<'_>, setup: &Setup) {
@@ -108,9 +86,7 @@ fn replies(check: &mut Checker<'_>, setup: &Setup) {
     });
     if setup.stages.contains(&Stage::Response) {
         let learns = |m: &Marking, outcome| m.tokens("known").any(|k| k.at(1).is(outcome));
-        check.sometimes("a response reaches the sender", move |m| {
-            learns(m, "response")
-        });
+        check.sometimes("a response reaches the sender", move |m| learns(m, "response"));
         check.sometimes("a fault reaches the sender", move |m| learns(m, "fault"));
     }
 }
@@ -118,8 +94,7 @@ fn replies(check: &mut Checker<'_>, setup: &Setup) {
 /// The messages whose sends ended with `outcome`.
 fn ended<'a>(marking: &'a Marking, outcome: &'a str) -> impl Iterator<Item = &'a Token> {
     let ends = marking.tokens("outcome").chain(marking.tokens("known"));
-    ends.filter(move |end| end.at(1).is(outcome))
-        .map(|end| end.at(0))
+    ends.filter(move |end| end.at(1).is(outcome)).map(|end| end.at(0))
 }
 
 fn fate<'a>(marking: &'a Marking, id: &'a Token) -> impl Iterator<Item = &'a Token> {

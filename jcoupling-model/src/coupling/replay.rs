@@ -126,12 +126,8 @@ impl Sight {
             Event::Attached(n) => (&["attach"], vec![r(n)]),
             Event::Refused(n) => (&["refuse"], vec![r(n)]),
             Event::Closing(n) => (&["detach"], vec![r(n)]),
-            Event::SendCalled(n, until) => {
-                (&["call send"], vec![m(n), (UNTIL, word(until).into())])
-            }
-            Event::SendReturned(n) | Event::SendStillBlocked(n) => {
-                (&["return from send"], vec![m(n)])
-            }
+            Event::SendCalled(n, until) => (&["call send"], vec![m(n), (UNTIL, word(until).into())]),
+            Event::SendReturned(n) | Event::SendStillBlocked(n) => (&["return from send"], vec![m(n)]),
             Event::SendEnded(n, outcome) => {
                 let outcome = match outcome {
                     Outcome::Done => "done",
@@ -145,9 +141,7 @@ impl Sight {
             Event::SendStillPending(n) => (&["learn outcome"], vec![m(n)]),
             Event::SenderClosed => (&["close sender"], vec![]),
             Event::ReceiveCalled(n) => (&["call receive", "call receive again"], vec![r(n)]),
-            Event::ReceiveReturned(n) | Event::ReceiveStillBlocked(n) => {
-                (&["return from receive"], vec![r(n)])
-            }
+            Event::ReceiveReturned(n) | Event::ReceiveStillBlocked(n) => (&["return from receive"], vec![r(n)]),
             Event::Received(by, n) => (&["collect"], vec![r(by), m(n)]),
             Event::NothingArrived(n) => (&["collect"], vec![r(n)]),
             Event::ReceiveCancelled(n) => (&["cancel receive", "cancel receive late"], vec![r(n)]),
@@ -168,11 +162,7 @@ impl Sight {
                 | Event::ReceiveStillBlocked(_)
                 | Event::NothingArrived(_)
         );
-        Self {
-            transitions,
-            values,
-            is_absent,
-        }
+        Self { transitions, values, is_absent }
     }
 
     fn highest(sights: &[Self], var: Var) -> u16 {
@@ -201,17 +191,10 @@ impl Sight {
 
 type States = IndexSet<Vec<Count>, FxBuildHasher>;
 
-pub(super) fn replay(
-    coupling: Coupling,
-    events: &[Event],
-    limits: Limits,
-) -> Result<Replay, Error> {
+pub(super) fn replay(coupling: Coupling, events: &[Event], limits: Limits) -> Result<Replay, Error> {
     let sights: Vec<_> = events.iter().copied().map(Sight::of).collect();
-    let setup = Setup {
-        messages: Sight::highest(&sights, M),
-        receivers: Sight::highest(&sights, R),
-        ..Setup::default()
-    };
+    let setup =
+        Setup { messages: Sight::highest(&sights, M), receivers: Sight::highest(&sights, R), ..Setup::default() };
     let firing = Firing::new(&coupling.net(&setup))?;
     let is_silent = |occurrence: &Occurrence| {
         let name = firing.name(occurrence);

@@ -6,27 +6,20 @@ use crate::{Expr, Net, Token, Var, call};
 
 pub fn fragment(space: Space, setup: &Setup) -> Net {
     let mut net = Net::new("space");
-    net.mark("detached", setup.each_receiver())
-        .mark("messages", 1..=i64::from(setup.messages));
-    net.transition("attach")
-        .take("detached", R)
-        .put("attached", R);
+    net.mark("detached", setup.each_receiver()).mark("messages", 1..=i64::from(setup.messages));
+    net.transition("attach").take("detached", R).put("attached", R);
     if setup.interruptions {
-        net.transition("detach")
-            .take("attached", R)
-            .put("detached", R);
+        net.transition("detach").take("attached", R).put("detached", R);
     }
     let rest = call("take out", [LINE, R, M], |[line, r, m]| {
         let taken = Token::from((r, m));
         Token::list(line.items().iter().filter(|copy| **copy != taken))
     });
-    net.transition("hand over")
-        .read("attached", R)
-        .read("messages", M)
-        .swap("line", LINE, rest)
-        .guard("first for", [LINE, R, M], |[line, r, m]| {
-            first_of(line, r).is_some_and(|first| line.at(first).at(1) == m)
-        });
+    net.transition("hand over").read("attached", R).read("messages", M).swap("line", LINE, rest).guard(
+        "first for",
+        [LINE, R, M],
+        |[line, r, m]| first_of(line, r).is_some_and(|first| line.at(first).at(1) == m),
+    );
     match space {
         Space::Address => {
             shared_queue(&mut net, setup);
@@ -55,20 +48,18 @@ fn shared_queue(net: &mut Net, setup: &Setup) {
         }
         Token::list(copies)
     });
-    net.transition("allocate")
-        .read("attached", R)
-        .swap("line", LINE, allocated)
-        .guard("any unallocated", [LINE], |[line]| {
-            first_of(line, UNALLOCATED).is_some()
-        });
+    net.transition("allocate").read("attached", R).swap("line", LINE, allocated).guard(
+        "any unallocated",
+        [LINE],
+        |[line]| first_of(line, UNALLOCATED).is_some(),
+    );
     if setup.interruptions {
         net.transition("detach").swap("line", LINE, given_back());
-        net.transition("give back")
-            .read("attached", R)
-            .swap("line", LINE, given_back())
-            .guard("any for", [LINE, R], |[line, r]| {
-                first_of(line, r).is_some()
-            });
+        net.transition("give back").read("attached", R).swap("line", LINE, given_back()).guard(
+            "any for",
+            [LINE, R],
+            |[line, r]| first_of(line, r).is_some(),
+        );
     }
 }
 
@@ -85,9 +76,7 @@ fn given_back() -> Expr {
 fn one_owner(net: &mut Net, setup: &Setup) {
     net.mark("vacant", [()]);
     net.transition("attach").take("vacant", ());
-    net.transition("refuse")
-        .read("detached", R)
-        .read("attached", Var("owner"));
+    net.transition("refuse").read("detached", R).read("attached", Var("owner"));
     if setup.interruptions {
         net.transition("detach").put("vacant", ());
     }
@@ -105,11 +94,8 @@ fn queue_each(net: &mut Net, setup: &Setup) {
         .mark("connected", empty())
         .mark("draws from", setup.each_receiver().map(|r| (r, r)));
     let all = Var("all");
-    net.transition("attach")
-        .swap("subscribed", all, including(all))
-        .swap("connected", QUEUES, including(QUEUES));
+    net.transition("attach").swap("subscribed", all, including(all)).swap("connected", QUEUES, including(QUEUES));
     if setup.interruptions {
-        net.transition("detach")
-            .swap("connected", QUEUES, without(QUEUES, R));
+        net.transition("detach").swap("connected", QUEUES, without(QUEUES, R));
     }
 }

@@ -24,26 +24,18 @@ pub fn sender(thread: Thread, setup: &Setup) -> Net {
         .swap("outbox", OUTBOX, appended)
         .put("followed", (M, UNTIL))
         .put("in send call", M);
-    let returns = net
-        .transition("return from send")
-        .take("in send call", M)
-        .put("sender thread", ())
-        .put("send result", M);
+    let returns =
+        net.transition("return from send").take("in send call", M).put("sender thread", ()).put("send result", M);
     if thread == Thread::Blocking {
         returns.read("outcome", (M, OUTCOME));
     }
-    net.transition("transport")
-        .read("followed", (M, UNTIL))
-        .swap("outbox", OUTBOX, without(OUTBOX, M))
-        .guard("first", [OUTBOX, M], |[outbox, m]| outbox.at(0) == m);
-    net.transition("learn outcome")
-        .take("send result", M)
-        .take("outcome", (M, OUTCOME))
-        .put("known", (M, OUTCOME));
-    net.transition("close sender")
-        .take("sender thread", ())
-        .read("open sends", 0)
-        .put("sender closed", ());
+    net.transition("transport").read("followed", (M, UNTIL)).swap("outbox", OUTBOX, without(OUTBOX, M)).guard(
+        "first",
+        [OUTBOX, M],
+        |[outbox, m]| outbox.at(0) == m,
+    );
+    net.transition("learn outcome").take("send result", M).take("outcome", (M, OUTCOME)).put("known", (M, OUTCOME));
+    net.transition("close sender").take("sender thread", ()).read("open sends", 0).put("sender closed", ());
     if setup.interruptions {
         conclude(net.transition("give up unsent"), UNTIL, "not delivered")
             .swap("outbox", OUTBOX, without(OUTBOX, M))
@@ -55,15 +47,10 @@ pub fn sender(thread: Thread, setup: &Setup) -> Net {
 
 pub fn receiver(thread: Thread, setup: &Setup) -> Net {
     let mut net = Net::new("receiver");
-    net.mark("receiver thread", setup.each_receiver())
-        .mark("not receiving", setup.each_receiver());
+    net.mark("receiver thread", setup.each_receiver()).mark("not receiving", setup.each_receiver());
     let mut calls = vec!["call receive"];
-    net.transition("call receive")
-        .take("not receiving", R)
-        .put("waiting", R);
-    net.transition("hand over")
-        .take("waiting", R)
-        .put("arrived", (R, M));
+    net.transition("call receive").take("not receiving", R).put("waiting", R);
+    net.transition("hand over").take("waiting", R).put("arrived", (R, M));
     let returns = net
         .transition("return from receive")
         .take("in receive call", R)
@@ -82,10 +69,7 @@ pub fn receiver(thread: Thread, setup: &Setup) -> Net {
         calls.push("call receive again");
     }
     for name in calls {
-        net.transition(name)
-            .take("receiver thread", R)
-            .read("attached", R)
-            .put("in receive call", R);
+        net.transition(name).take("receiver thread", R).read("attached", R).put("in receive call", R);
     }
     net.ends_when(|m| m.count("arrived") + m.count("kept") == 0);
     net
@@ -93,12 +77,8 @@ pub fn receiver(thread: Thread, setup: &Setup) -> Net {
 
 /// A cancel can come just after the hand-over. The message then goes to the receiver's next receive.
 fn cancelling(net: &mut Net, thread: Thread) {
-    net.transition("cancel receive")
-        .take("waiting", R)
-        .put("not receiving", R);
-    net.transition("cancel receive late")
-        .take("arrived", (R, M))
-        .put("kept", (R, M));
+    net.transition("cancel receive").take("waiting", R).put("not receiving", R);
+    net.transition("cancel receive late").take("arrived", (R, M)).put("kept", (R, M));
     for name in ["cancel receive", "cancel receive late"] {
         let cancel = net.transition(name);
         match thread {
@@ -106,9 +86,7 @@ fn cancelling(net: &mut Net, thread: Thread) {
             Thread::NonBlocking => cancel.take("receive result", R),
         };
     }
-    net.transition("call receive again")
-        .take("kept", (R, M))
-        .put("arrived", (R, M));
+    net.transition("call receive again").take("kept", (R, M)).put("arrived", (R, M));
     net.transition("abandon on close")
         .take("kept", (R, M))
         .read("detached", R)

@@ -39,9 +39,7 @@ pub fn add(counter: Var, amount: i64) -> Expr {
 }
 
 pub fn without(list: Var, item: Var) -> Expr {
-    call("without", [list, item], |[list, item]| {
-        Token::list(list.items().iter().filter(|other| *other != item))
-    })
+    call("without", [list, item], |[list, item]| Token::list(list.items().iter().filter(|other| *other != item)))
 }
 
 pub fn statuses(fate: &Token) -> impl Iterator<Item = &Token> {
@@ -73,13 +71,6 @@ pub fn note<'a>(transition: Transition<'a>, status: &'static str) -> Transition<
 }
 
 /// Ends the send of `m`, once and for all.
-pub fn conclude(
-    transition: Transition<'_>,
-    until: impl Into<Expr>,
-    outcome: impl Into<Expr>,
-) -> Transition<'_> {
-    transition
-        .take("followed", (M, until))
-        .swap("open sends", OPEN, add(OPEN, -1))
-        .put("outcome", (M, outcome))
+pub fn conclude(transition: Transition<'_>, until: impl Into<Expr>, outcome: impl Into<Expr>) -> Transition<'_> {
+    transition.take("followed", (M, until)).swap("open sends", OPEN, add(OPEN, -1)).put("outcome", (M, outcome))
 }

@@ -39,18 +39,12 @@ impl Firing {
                 Error::Invalid(format!("transition {name:?}: {cause}"))
             })?;
         }
-        let mut firing = Self {
-            net: net.clone(),
-            slots: RefCell::default(),
-            token_bytes: Cell::new(0),
-            initial: Vec::new(),
-        };
+        let mut firing =
+            Self { net: net.clone(), slots: RefCell::default(), token_bytes: Cell::new(0), initial: Vec::new() };
         let mut counts = BTreeMap::new();
         for (index, place) in net.places.values().enumerate() {
             for token in &place.initial {
-                *counts
-                    .entry(firing.slot(index, token.clone())?)
-                    .or_default() += 1;
+                *counts.entry(firing.slot(index, token.clone())?).or_default() += 1;
             }
         }
         firing.initial = counts.into_iter().collect();
@@ -78,12 +72,7 @@ impl Firing {
             for (binding, matched) in enabled {
                 let outputs = arcs.outputs.iter();
                 let produced = outputs.map(|(to, expr)| self.slot(*to, expr.evaluate(&binding)));
-                found.push(Occurrence {
-                    transition,
-                    produced: produced.collect::<Result<_, _>>()?,
-                    binding,
-                    matched,
-                });
+                found.push(Occurrence { transition, produced: produced.collect::<Result<_, _>>()?, binding, matched });
             }
         }
         Ok(found)

@@ -76,20 +76,11 @@ impl Debug for End {
 impl Net {
     /// An empty net.
     pub fn new(name: &str) -> Self {
-        Self {
-            name: name.to_owned(),
-            places: IndexMap::new(),
-            transitions: IndexMap::new(),
-            ends: Vec::new(),
-        }
+        Self { name: name.to_owned(), places: IndexMap::new(), transitions: IndexMap::new(), ends: Vec::new() }
     }
 
     /// Adds tokens to the initial marking of `place`.
-    pub fn mark<T: Into<Token>>(
-        &mut self,
-        place: &str,
-        tokens: impl IntoIterator<Item = T>,
-    ) -> &mut Self {
+    pub fn mark<T: Into<Token>>(&mut self, place: &str, tokens: impl IntoIterator<Item = T>) -> &mut Self {
         let place = self.place(place);
         let tokens = tokens.into_iter().map(Into::into);
         self.places[place].initial.extend(tokens);
@@ -112,10 +103,7 @@ impl Net {
     }
 
     /// Says which markings are a proper end. Given several conditions, an end meets them all.
-    pub fn ends_when(
-        &mut self,
-        condition: impl Fn(&Marking) -> bool + Send + Sync + 'static,
-    ) -> &mut Self {
+    pub fn ends_when(&mut self, condition: impl Fn(&Marking) -> bool + Send + Sync + 'static) -> &mut Self {
         self.ends.push(End(Arc::new(condition)));
         self
     }
@@ -220,11 +208,7 @@ impl Transition<'_> {
     }
 
     fn input(self, place: &str, pattern: Expr, consumes: bool) -> Self {
-        let input = Input {
-            place: self.net.place(place),
-            pattern,
-            consumes,
-        };
+        let input = Input { place: self.net.place(place), pattern, consumes };
         self.net.transitions[self.index].inputs.push(input);
         self
     }

@@ -11,14 +11,7 @@ use crate::{Error, PtNet};
 const PT_TYPES: [&str; 5] = ["ptnet", "ptnetb", "pnmlcoremodel", "p/t net", "ptnet.rng"];
 
 /// Labels that would change behaviour, so that reading the net without them gives wrong answers.
-const UNSUPPORTED: [&str; 6] = [
-    "hlinitialmarking",
-    "hlinscription",
-    "condition",
-    "declaration",
-    "module",
-    "instance",
-];
+const UNSUPPORTED: [&str; 6] = ["hlinitialmarking", "hlinscription", "condition", "declaration", "module", "instance"];
 
 pub(super) fn net(document: &Element, wanted: Option<&str>) -> Result<PtNet, Error> {
     let source = choose(document, wanted)?;
@@ -55,10 +48,7 @@ fn choose<'a>(document: &'a Element, wanted: Option<&str>) -> Result<&'a Element
         return Err(root.error(format!("not PNML: the root element is {found}")));
     }
     let is_wanted = |net: &&Element| wanted.is_none() || net.attribute("id") == wanted;
-    let ids = listed(
-        root.all("net")
-            .filter_map(|n| n.attribute("id").map(quoted)),
-    );
+    let ids = listed(root.all("net").filter_map(|n| n.attribute("id").map(quoted)));
     let mut nets = root.all("net").filter(is_wanted);
     match (nets.next(), nets.next(), wanted) {
         (Some(net), None, _) => Ok(net),
@@ -117,11 +107,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn declare(
-        &mut self,
-        element: &'a Element,
-        node: impl FnOnce(&'a str) -> Node<'a>,
-    ) -> Result<&'a str, Error> {
+    fn declare(&mut self, element: &'a Element, node: impl FnOnce(&'a str) -> Node<'a>) -> Result<&'a str, Error> {
         refuse_extensions(element)?;
         let id = element.required("id")?;
         match self.nodes.insert(id, node(id)) {
@@ -173,12 +159,8 @@ impl<'a> Reader<'a> {
             return Err(arc.error("an arc's weight must be at least 1"));
         }
         match (self.node(arc, "source")?, self.node(arc, "target")?) {
-            (Node::Place(from), Node::Transition(to)) => {
-                self.net.transition(to, [(from, weight)], [])
-            }
-            (Node::Transition(from), Node::Place(to)) => {
-                self.net.transition(from, [], [(to, weight)])
-            }
+            (Node::Place(from), Node::Transition(to)) => self.net.transition(to, [(from, weight)], []),
+            (Node::Transition(from), Node::Place(to)) => self.net.transition(from, [], [(to, weight)]),
             _ => return Err(arc.error("an arc must join a place and a transition")),
         };
         Ok(())
@@ -199,10 +181,9 @@ impl<'a> Reader<'a> {
 fn refuse_extensions(element: &Element) -> Result<(), Error> {
     let mut children = element.children.iter();
     match children.find(|child| UNSUPPORTED.contains(&&*child.name)) {
-        Some(found) => Err(found.error(format!(
-            "<{}> is not part of a place/transition net, and only those are read",
-            found.name
-        ))),
+        Some(found) => {
+            Err(found.error(format!("<{}> is not part of a place/transition net, and only those are read", found.name)))
+        }
         None => Ok(()),
     }
 }
@@ -233,8 +214,6 @@ fn value(element: &Element) -> Result<Option<u64>, Error> {
     let digits = text.strip_prefix("Default,").unwrap_or(text);
     digits.parse().map(Some).map_err(|_| {
         let (name, text) = (&element.name, quoted(text));
-        element.error(format!(
-            "<{name}> needs a whole number from 0 to 2^64 - 1, not {text}"
-        ))
+        element.error(format!("<{name}> needs a whole number from 0 to 2^64 - 1, not {text}"))
     })
 }

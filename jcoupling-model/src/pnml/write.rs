@@ -11,10 +11,7 @@ pub(super) fn document(net: &PtNet) -> String {
     let mut lines = vec![
         r#"<?xml version="1.0" encoding="UTF-8"?>"#.to_owned(),
         r#"<pnml xmlns="http://www.pnml.org/version-2009/grammar/pnml">"#.to_owned(),
-        format!(
-            r#"  <net id="{}" type="http://www.pnml.org/version-2009/grammar/ptnet">"#,
-            ids.claim(&net.name)
-        ),
+        format!(r#"  <net id="{}" type="http://www.pnml.org/version-2009/grammar/ptnet">"#, ids.claim(&net.name)),
         format!("    {}", name(&net.name)),
         format!(r#"    <page id="{}">"#, ids.claim("page")),
     ];
@@ -24,9 +21,7 @@ pub(super) fn document(net: &PtNet) -> String {
     }
     for (id, (transition, weights)) in transitions.iter().zip(&net.transitions) {
         let label = name(transition);
-        lines.push(format!(
-            r#"      <transition id="{id}">{label}</transition>"#
-        ));
+        lines.push(format!(r#"      <transition id="{id}">{label}</transition>"#));
         let place = |index: &u32| &places[*index as usize];
         let inputs = weights.inputs.iter().map(|(p, w)| (place(p), id, w));
         let outputs = weights.outputs.iter().map(|(p, w)| (id, place(p), w));
@@ -73,10 +68,7 @@ struct Ids(HashSet<String>);
 impl Ids {
     /// A valid XML id that is still free: the name itself where possible.
     fn claim(&mut self, name: &str) -> String {
-        let mut id = name.replace(
-            |c: char| !c.is_ascii_alphanumeric() && !".-".contains(c),
-            "_",
-        );
+        let mut id = name.replace(|c: char| !c.is_ascii_alphanumeric() && !".-".contains(c), "_");
         if !id.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
             id.insert(0, '_');
         }

@@ -124,9 +124,5 @@ fn resolve(entity: &BytesRef<'_>, line: usize) -> Result<String, Error> {
 fn declared_encoding(bytes: &[u8]) -> Option<&str> {
     let rest = bytes.trim_ascii_start().strip_prefix(b"<?xml")?;
     let declaration = str::from_utf8(rest.split(|byte| *byte == b'>').next()?).ok()?;
-    declaration
-        .split_once("encoding")?
-        .1
-        .split(['"', '\''])
-        .nth(1)
+    declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)
 }

@@ -13,11 +13,7 @@ struct Frame {
 }
 
 /// The lowest-numbered state that cannot reach a goal. All states must be reachable from state 0.
-pub(super) fn first(
-    states: usize,
-    successors: impl Fn(u32) -> Vec<u32>,
-    is_goal: impl Fn(u32) -> bool,
-) -> Option<u32> {
+pub(super) fn first(states: usize, successors: impl Fn(u32) -> Vec<u32>, is_goal: impl Fn(u32) -> bool) -> Option<u32> {
     let mut low = vec![UNSEEN; states];
     let mut hopeful = vec![false; states];
     let (mut open, mut frames) = (Vec::new(), Vec::new());
@@ -28,11 +24,7 @@ pub(super) fn first(
             low[state as usize] = seen;
             hopeful[state as usize] = is_goal(state);
             open.push(state);
-            frames.push(Frame {
-                state,
-                order: seen,
-                next_edge: 0,
-            });
+            frames.push(Frame { state, order: seen, next_edge: 0 });
         }
         let Some(frame) = frames.last_mut() else {
             return (0..).zip(hopeful).find(|state| !state.1).map(|s| s.0);

@@ -57,10 +57,7 @@ pub(crate) fn name_at<T>(nodes: &IndexMap<Arc<str>, T>, index: usize) -> &Arc<st
 }
 
 /// Merges two sorted lists of counts. Where both have a slot, `top` wins.
-pub(crate) fn overlay<'a>(
-    mut base: &'a [Count],
-    mut top: &'a [Count],
-) -> impl Iterator<Item = Count> + 'a {
+pub(crate) fn overlay<'a>(mut base: &'a [Count], mut top: &'a [Count]) -> impl Iterator<Item = Count> + 'a {
     std::iter::from_fn(move || {
         match (base.first(), top.first()) {
             (Some(old), Some(new)) if old.0 == new.0 => base = &base[1..],
@@ -84,10 +81,7 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self {
-            states: 10_000_000,
-            memory: 1 << 30,
-        }
+        Self { states: 10_000_000, memory: 1 << 30 }
     }
 }
 
@@ -306,9 +300,6 @@ impl StateSpace {
 
 impl Debug for StateSpace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("StateSpace")
-            .field("states", &self.states())
-            .field("edges", &self.edges)
-            .finish_non_exhaustive()
+        f.debug_struct("StateSpace").field("states", &self.states()).field("edges", &self.edges).finish_non_exhaustive()
     }
 }

@@ -32,12 +32,7 @@ impl Store {
         for &(slot, count) in initial {
             counts[slot as usize] = count;
         }
-        Self {
-            initial: counts,
-            packed: Vec::new(),
-            starts: vec![0],
-            ids: HashTable::new(),
-        }
+        Self { initial: counts, packed: Vec::new(), starts: vec![0], ids: HashTable::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -55,10 +50,7 @@ impl Store {
         key.difference.extend(changed);
         let bytes = &mut key.bytes;
         bytes.clear();
-        let width = key
-            .difference
-            .last()
-            .map_or(0, |last| last.0 as usize / 8 + 1);
+        let width = key.difference.last().map_or(0, |last| last.0 as usize / 8 + 1);
         let as_bitmap = width < key.difference.len();
         write(bytes, if as_bitmap { width as u64 } else { 0 });
         let bitmap = bytes.len();

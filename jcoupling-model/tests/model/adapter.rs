@@ -12,34 +12,19 @@ fn synthesize(text: &str) -> Option<Adapter> {
     let problem = parse(text);
     let adapter = problem.synthesize(Limits::default()).unwrap()?;
     let closed = adapter.closed_system().explore(Limits::default()).unwrap();
-    assert_eq!(
-        (closed.deadlock(), closed.non_termination()),
-        (None, None),
-        "{text}"
-    );
+    assert_eq!((closed.deadlock(), closed.non_termination()), (None, None), "{text}");
     assert!(closed.bounds().all(|(_, bound)| bound <= problem.bound()));
     Some(adapter)
 }
 
 #[test]
 fn checkout_deadlocks_without_the_controller_only() {
-    let open = parse(CHECKOUT)
-        .open_system()
-        .explore(Limits::default())
-        .unwrap();
+    let open = parse(CHECKOUT).open_system().explore(Limits::default()).unwrap();
     assert!(open.deadlock().is_some());
     let adapter = synthesize(CHECKOUT).unwrap();
-    let used = |rule: &str| {
-        adapter
-            .transitions()
-            .any(|t| *t.1 == Step::Apply(rule.into()))
-    };
+    let used = |rule: &str| adapter.transitions().any(|t| *t.1 == Step::Apply(rule.into()));
     let rules = CHECKOUT.lines().filter(|line| line.contains("->"));
-    assert!(
-        rules
-            .map(|line| line.split(':').next().unwrap().trim())
-            .all(used)
-    );
+    assert!(rules.map(|line| line.split(':').next().unwrap().trim()).all(used));
 }
 
 #[test]
@@ -86,10 +71,7 @@ fn an_endless_conversation_is_not_termination() {
     let mut run = adapter.run();
     let mut answer = || {
         run.arrived("a.ping").unwrap();
-        std::iter::from_fn(|| run.step())
-            .last()
-            .unwrap()
-            .to_string()
+        std::iter::from_fn(|| run.step()).last().unwrap().to_string()
     };
     assert_eq!([answer(), answer()], ["send a.pong", "send a.stop"]);
 }
@@ -121,22 +103,13 @@ fn random_problems_get_sound_controllers_and_no_false_refusals() {
             }
         }
         text += "mediator\n";
-        let rules = [
-            "a.x -> b.y",
-            "b.x -> a.y",
-            "a.x -> a.y",
-            "b.x ->",
-            "a.x, b.x -> a.y, b.y",
-        ];
+        let rules = ["a.x -> b.y", "b.x -> a.y", "a.x -> a.y", "b.x ->", "a.x, b.x -> a.y, b.y"];
         for (index, rule) in rules.iter().enumerate().filter(|_| random.u8(..4) > 0) {
             text += &format!("r{index}: {rule}\n");
         }
         let adapter = synthesize(&text);
         solved += usize::from(adapter.is_some());
-        if let Ok(open) = parse(&text)
-            .open_system()
-            .explore(Limits::default().with_states(500))
-        {
+        if let Ok(open) = parse(&text).open_system().explore(Limits::default().with_states(500)) {
             let is_sound = open.non_termination().is_none() && open.bounds().all(|b| b.1 <= 1);
             assert!(adapter.is_some() || !is_sound, "{text}");
         }
@@ -153,10 +126,7 @@ fn a_run_routes_the_same_message_three_ways() {
         (&["checkout.chargeable"], &["checkout.reauthorize"]),
         (&["checkout.chargeable"], &["shop.changed"]),
         (&["shop.execute"], &["checkout.charge"]),
-        (
-            &["checkout.declined", "checkout.chargeable"],
-            &["shop.not_charged"],
-        ),
+        (&["checkout.declined", "checkout.chargeable"], &["shop.not_charged"]),
         (&["shop.execute"], &["checkout.charge"]),
         (&["checkout.declined", "checkout.charged"], &["shop.done"]),
     ];
@@ -180,14 +150,8 @@ fn files_read_alike_however_they_are_saved() {
     let files = [
         utf16.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         utf16.replace('\n', "\r\n").into_bytes(),
-        CHECKOUT
-            .replace('\n', "\r")
-            .replace("  ", "\t")
-            .into_bytes(),
-        CHECKOUT
-            .replace("\nservice", "\nService")
-            .replace("final", "FINAL")
-            .into_bytes(),
+        CHECKOUT.replace('\n', "\r").replace("  ", "\t").into_bytes(),
+        CHECKOUT.replace("\nservice", "\nService").replace("final", "FINAL").into_bytes(),
     ];
     for file in files {
         assert_eq!(Problem::parse(&file), Ok(parse(CHECKOUT)));
@@ -199,55 +163,19 @@ fn a_mistake_is_named_with_its_line() {
     for (from, to, message) in [
         ("format 1", "format 2", "line 5: only `format 1`"),
         ("format 1", "bound 0", "line 5: the bound must be"),
-        (
-            "format 1",
-            "initial s",
-            "line 5: this belongs under `service",
-        ),
-        (
-            "checkout synchronous",
-            "checkout fast",
-            "line 7: a service is",
-        ),
-        (
-            "service shop",
-            "service checkout",
-            "line 21: there is already",
-        ),
-        (
-            "final paid",
-            "final payed",
-            "line 21: no move leads to the final state \"payed\"",
-        ),
+        ("format 1", "initial s", "line 5: this belongs under `service"),
+        ("checkout synchronous", "checkout fast", "line 7: a service is"),
+        ("service shop", "service checkout", "line 21: there is already"),
+        ("final paid", "final payed", "line 21: no move leads to the final state \"payed\""),
         ("final paid", "", "line 21: shop needs"),
         ("?done ", "done ", "line 29: cannot read"),
         ("?done ", "?execute ", "line 29: \"execute\" is both"),
-        (
-            "?done ",
-            "?do\u{1b}ne ",
-            "line 29: \"do\\u{1b}ne\" is no name",
-        ),
-        (
-            "shop.execute",
-            "shop.exec",
-            "line 41: shop does not send \"exec\"",
-        ),
-        (
-            "shop.execute",
-            "shop.done",
-            "line 41: shop does not send \"done\"",
-        ),
-        (
-            "shop.execute",
-            "shed.execute",
-            "line 41: there is no service",
-        ),
+        ("?done ", "?do\u{1b}ne ", "line 29: \"do\\u{1b}ne\" is no name"),
+        ("shop.execute", "shop.exec", "line 41: shop does not send \"exec\""),
+        ("shop.execute", "shop.done", "line 41: shop does not send \"done\""),
+        ("shop.execute", "shed.execute", "line 41: there is no service"),
         ("shop.execute", "typo", "line 41: no rule produces \"typo\""),
-        (
-            "  charge:",
-            "  request:",
-            "line 41: there is already a rule",
-        ),
+        ("  charge:", "  request:", "line 41: there is already a rule"),
         ("  charge:", "  charge", "line 41: a rule reads"),
     ] {
         let error = Problem::parse(CHECKOUT.replace(from, to).as_bytes()).unwrap_err();

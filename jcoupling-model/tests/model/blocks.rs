@@ -26,17 +26,10 @@ fn rests<T: Into<Token>>(mut net: Net, input: impl IntoIterator<Item = T>) -> Ve
         let pipes = marking.places().filter(|place| !place.contains(':'));
         let shown = pipes.map(|pipe| {
             let tokens: Vec<_> = marking.tokens(pipe).map(Token::to_string).collect();
-            assert_eq!(
-                tokens.len() as u64,
-                marking.count(pipe),
-                "a double on {pipe}"
-            );
+            assert_eq!(tokens.len() as u64, marking.count(pipe), "a double on {pipe}");
             format!("{pipe} {}", tokens.join(" "))
         });
-        noted
-            .lock()
-            .unwrap()
-            .insert(shown.collect::<Vec<_>>().join("; "));
+        noted.lock().unwrap().insert(shown.collect::<Vec<_>>().join("; "));
         true
     });
     net.explore(Limits::default()).unwrap();
@@ -52,48 +45,28 @@ fn a_fifo_channel_keeps_order_and_a_lossy_one_loses() {
     let mut net = blocks::fifo_channel("c", "in", "out");
     let x = Var("x");
     net.mark("in", [1]).mark("later", [2]);
-    net.transition("after 1")
-        .read("c: queue", Token::list([1]))
-        .take("later", x)
-        .put("in", x);
+    net.transition("after 1").read("c: queue", Token::list([1])).take("later", x).put("in", x);
     let space = net.explore(Limits::default()).unwrap();
     assert!(space.find(|m| m.has("out", 2)).is_some());
     assert_eq!(space.find(|m| m.has("out", 2) && !m.has("out", 1)), None);
-    assert_eq!(
-        rests(blocks::lossy_channel("c", "in", "out"), [1]),
-        ["", "out 1"]
-    );
+    assert_eq!(rests(blocks::lossy_channel("c", "in", "out"), [1]), ["", "out 1"]);
 }
 
 #[test]
 fn channels_keep_their_capacity_and_type() {
     let mut net = blocks::bounded_channel("c", "in", "out", 2);
     assert_eq!(rests(net.clone(), [1, 2, 3]), ["out 1 2 3"]);
-    let space = net
-        .mark("in", [1, 2, 3])
-        .explore(Limits::default())
-        .unwrap();
+    let space = net.mark("in", [1, 2, 3]).explore(Limits::default()).unwrap();
     assert!(space.bounds().any(|bound| bound == ("c: held", 2)));
     let mut typed = blocks::datatype_channel("c", "in", "out", Colour::Int);
     assert_eq!(rests(typed.clone(), [1]), ["out 1"]);
-    assert!(
-        typed
-            .mark("in", ["word"])
-            .explore(Limits::default())
-            .is_err()
-    );
+    assert!(typed.mark("in", ["word"]).explore(Limits::default()).is_err());
 }
 
 #[test]
 fn topics_copy_and_consumers_compete() {
-    assert_eq!(
-        rests(blocks::publish_subscribe("t", "in", &["a", "b"]), [1]),
-        ["a 1; b 1"]
-    );
-    assert_eq!(
-        rests(blocks::competing_consumers("c", "in", &["a", "b"]), [1]),
-        ["a 1", "b 1"]
-    );
+    assert_eq!(rests(blocks::publish_subscribe("t", "in", &["a", "b"]), [1]), ["a 1; b 1"]);
+    assert_eq!(rests(blocks::competing_consumers("c", "in", &["a", "b"]), [1]), ["a 1", "b 1"]);
     let consumer = blocks::event_driven_consumer("c", "in", "out");
     let expiring = consumer.merge(blocks::expiration("e", "in", "dead"));
     assert_eq!(rests(expiring, [1]), ["dead 1", "out 1"]);
@@ -103,22 +76,19 @@ fn topics_copy_and_consumers_compete() {
 fn consumers_poll_select_and_ignore_doubles() {
     let mut polling = blocks::polling_consumer("c", "in", "polls", "out");
     polling.mark("polls", [()]);
-    assert_eq!(
-        rests(polling, [1, 2]),
-        ["in 1 2", "in 1; out 2", "in 2; out 1"]
-    );
+    assert_eq!(rests(polling, [1, 2]), ["in 1 2", "in 1; out 2", "in 2; out 1"]);
     let selective = blocks::selective_consumer("c", "in", "out", |x| parity(x) == 0);
     assert_eq!(rests(selective, [1, 2]), ["in 1; out 2"]);
-    assert_eq!(
-        rests(blocks::idempotent_receiver("c", "in", "out"), [1, 1, 2]),
-        ["out 1 2"]
-    );
+    assert_eq!(rests(blocks::idempotent_receiver("c", "in", "out"), [1, 1, 2]), ["out 1 2"]);
 }
 
 #[test]
 fn replies_find_their_requests() {
-    let mut net = blocks::request_reply("r", ["in", "out"], ["there", "back"], Token::clone)
-        .merge(blocks::replier("s", ["there", "back"], doubled));
+    let mut net = blocks::request_reply("r", ["in", "out"], ["there", "back"], Token::clone).merge(blocks::replier(
+        "s",
+        ["there", "back"],
+        doubled,
+    ));
     net.mark("back", [(9, 0)]);
     assert_eq!(rests(net, [1, 2]), ["back (9, 0); out 2 4"]);
     let net = blocks::return_address("s", "in", &["a", "b"], doubled);
@@ -128,27 +98,15 @@ fn replies_find_their_requests() {
 #[test]
 fn routers_route() {
     let pipes = ["even", "odd"];
-    assert_eq!(
-        rests(blocks::router("r", "in", &pipes, parity), [1, 2]),
-        ["even 2; odd 1"]
-    );
-    assert_eq!(
-        rests(blocks::filter("f", "in", "out", |x| parity(x) == 1), [1, 2]),
-        ["out 1"]
-    );
+    assert_eq!(rests(blocks::router("r", "in", &pipes, parity), [1, 2]), ["even 2; odd 1"]);
+    assert_eq!(rests(blocks::filter("f", "in", "out", |x| parity(x) == 1), [1, 2]), ["out 1"]);
     let mut dynamic = blocks::dynamic_router("r", ["in", "rule"], &pipes, |_, rule| parity(rule));
-    dynamic
-        .mark("rule", [0])
-        .transition("change")
-        .swap("rule", 0, 1);
+    dynamic.mark("rule", [0]).transition("change").swap("rule", 0, 1);
     assert_eq!(rests(dynamic, [7]), ["even 7; rule 1", "odd 7; rule 1"]);
     let list = blocks::recipient_list("r", "in", &["a", "b", "c"], |x| vec![parity(x), 2]);
     assert_eq!(rests(list, [1, 2]), ["a 2; b 1; c 1 2"]);
-    let step = |name, f: fn(i64) -> i64| {
-        blocks::translator(name, name, "in", move |x| {
-            (x.at(0), f(number(x.at(1)))).into()
-        })
-    };
+    let step =
+        |name, f: fn(i64) -> i64| blocks::translator(name, name, "in", move |x| (x.at(0), f(number(x.at(1)))).into());
     let slip = blocks::routing_slip("s", "in", &["add", "square"], "out")
         .merge(step("add", |n| n + 1))
         .merge(step("square", |n| n * n));
@@ -166,9 +124,7 @@ fn parts_are_split_ordered_and_joined() {
     ));
     assert_eq!(rests(net, [(1, 2)]), ["out (2, 1)"]);
     let by_parity = |x: &Token| (parity(x) as i64).into();
-    let net = blocks::aggregator("j", "in", "out", by_parity, |group| {
-        group.items().len() == 2
-    });
+    let net = blocks::aggregator("j", "in", "out", by_parity, |group| group.items().len() == 2);
     assert_eq!(rests(net, [1, 2, 3, 4]), ["out [1, 3] [2, 4]"]);
     let orders = [("a", Token::list([3, 1, 2])), ("b", Token::list::<i64>([]))];
     let net = blocks::composed_processor("p", "in", "out", doubled);
@@ -189,22 +145,11 @@ fn parts_are_split_ordered_and_joined() {
 #[test]
 fn content_is_enriched_checked_in_and_normalized() {
     let source = ["ask", "tell"];
-    let net = blocks::enricher("e", ["in", "out"], source, Token::clone, |x, y| {
-        (x, y).into()
-    })
-    .merge(blocks::replier("s", source, doubled));
+    let net = blocks::enricher("e", ["in", "out"], source, Token::clone, |x, y| (x, y).into())
+        .merge(blocks::replier("s", source, doubled));
     assert_eq!(rests(net, [1, 2]), ["out (1, 2) (2, 4)"]);
-    let net = blocks::claim_check(
-        "c",
-        ["in", "slim"],
-        "store",
-        |x| x.at(0).clone(),
-        |_| "ok".into(),
-    );
-    assert_eq!(
-        rests(net.clone(), [(1, "bulk")]),
-        ["slim (1, ok); store (1, (1, bulk))"]
-    );
+    let net = blocks::claim_check("c", ["in", "slim"], "store", |x| x.at(0).clone(), |_| "ok".into());
+    assert_eq!(rests(net.clone(), [(1, "bulk")]), ["slim (1, ok); store (1, (1, bulk))"]);
     let net = net.merge(blocks::claim_redemption("r", ["slim", "out"], "store"));
     assert_eq!(rests(net, [(1, "bulk")]), ["out ((1, bulk), ok)"]);
     let net = blocks::normalizer("n", ["in", "out"], parity, &[Token::clone, doubled]);

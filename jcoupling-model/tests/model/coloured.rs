@@ -14,8 +14,7 @@ fn refusal(net: &Net) -> String {
 
 fn pairing() -> Net {
     let mut net = Net::new("pairing");
-    net.mark("socks", ["red", "red", "blue"])
-        .mark("light", [()]);
+    net.mark("socks", ["red", "red", "blue"]).mark("light", [()]);
     let pair = net.transition("pair").take("socks", X).take("socks", X);
     pair.read("light", ()).put("pairs", (X, 2));
     net
@@ -26,10 +25,7 @@ fn two_arcs_need_two_tokens_and_agree_on_a_variable() {
     let space = pairing().explore(Limits::default()).unwrap();
     let end = space.deadlock().unwrap();
     assert_eq!(end.steps, ["pair (x=red)"]);
-    assert_eq!(
-        end.marking.to_string(),
-        "light=1, pairs=(red, 2), socks=blue"
-    );
+    assert_eq!(end.marking.to_string(), "light=1, pairs=(red, 2), socks=blue");
     assert_eq!(space.bounds().next(), Some(("socks", 3)));
 }
 
@@ -50,8 +46,7 @@ fn an_unbound_variable_is_named() {
     net.transition("t").take("a", X).put("b", (X, Y));
     assert!(refusal(&net).contains("variable y"));
     let mut net = Net::new("broken");
-    net.transition("t")
-        .take("a", call("f", [X], |[x]| x.clone()));
+    net.transition("t").take("a", call("f", [X], |[x]| x.clone()));
     assert!(refusal(&net).contains("variable x"));
 }
 
@@ -67,12 +62,8 @@ fn a_token_of_the_wrong_colour_is_refused() {
 #[test]
 fn ever_growing_tokens_meet_the_memory_limit() {
     let mut net = Net::new("growing");
-    let longer = call("longer", [X], |[x]| {
-        Token::list(x.items().iter().chain([&Token::Dot]))
-    });
-    net.mark("list", [()])
-        .transition("grow")
-        .swap("list", X, longer);
+    let longer = call("longer", [X], |[x]| Token::list(x.items().iter().chain([&Token::Dot])));
+    net.mark("list", [()]).transition("grow").swap("list", X, longer);
     let result = net.explore(Limits::default().with_memory(1 << 20));
     assert!(matches!(result, Err(Error::Undecided { explored, .. }) if explored < 1000));
 }
@@ -90,10 +81,7 @@ fn unfolding_keeps_the_state_space_through_pnml() {
         let doom = space.non_termination().map(|trace| trace.steps.len());
         (space.states(), space.edges(), doom)
     };
-    assert_eq!(
-        facts(reread.explore(Limits::default()).unwrap()),
-        facts(net.explore(Limits::default()).unwrap())
-    );
+    assert_eq!(facts(reread.explore(Limits::default()).unwrap()), facts(net.explore(Limits::default()).unwrap()));
 }
 
 #[test]

@@ -6,25 +6,11 @@ use jcoupling_model::coupling::{Coupling, Setup, Space, Thread, Time};
 #[test]
 fn numbers_follow_the_paper() {
     let hospital = Coupling::numbered(14).unwrap();
-    assert_eq!(
-        (hospital.send, hospital.receive),
-        (Thread::NonBlocking, Thread::Blocking)
-    );
-    assert_eq!(
-        (hospital.time, hospital.space),
-        (Time::Decoupled, Space::Channel)
-    );
+    assert_eq!((hospital.send, hospital.receive), (Thread::NonBlocking, Thread::Blocking));
+    assert_eq!((hospital.time, hospital.space), (Time::Decoupled, Space::Channel));
     assert!(Coupling::all().map(Coupling::number).eq(1..=24));
-    assert!(
-        hospital
-            .neighbours()
-            .map(Coupling::number)
-            .eq([6, 10, 13, 16, 22])
-    );
-    assert_eq!(
-        (Coupling::numbered(0), Coupling::numbered(25)),
-        (None, None)
-    );
+    assert!(hospital.neighbours().map(Coupling::number).eq([6, 10, 13, 16, 22]));
+    assert_eq!((Coupling::numbered(0), Coupling::numbered(25)), (None, None));
 }
 
 fn verify_all(setup: &Setup) {

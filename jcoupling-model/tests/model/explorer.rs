@@ -8,9 +8,11 @@ fn switches(count: usize) -> PtNet {
     let mut net = PtNet::new("switches");
     for n in 0..count {
         let (off, on) = (format!("off {n}"), format!("on {n}"));
-        net.mark(&off, 1)
-            .transition(&format!("up {n}"), [(&*off, 1)], [(&*on, 1)])
-            .transition(&format!("down {n}"), [(&*on, 1)], [(&*off, 1)]);
+        net.mark(&off, 1).transition(&format!("up {n}"), [(&*off, 1)], [(&*on, 1)]).transition(
+            &format!("down {n}"),
+            [(&*on, 1)],
+            [(&*off, 1)],
+        );
     }
     net
 }
@@ -42,9 +44,11 @@ fn the_state_limit_is_exact() {
 #[test]
 fn a_limit_gives_no_verdict_even_when_a_deadlock_was_passed() {
     let mut net = PtNet::new("unbounded");
-    net.mark("running", 1)
-        .transition("halt", [("running", 1)], [])
-        .transition("make", [("running", 1)], [("running", 1), ("heap", 1)]);
+    net.mark("running", 1).transition("halt", [("running", 1)], []).transition(
+        "make",
+        [("running", 1)],
+        [("running", 1), ("heap", 1)],
+    );
     let limits = Limits::default();
     assert_eq!(limit_of(&net, limits.with_states(500)), Limit::States);
     assert_eq!(limit_of(&net, limits.with_memory(50_000)), Limit::Memory);
@@ -119,12 +123,7 @@ fn random_nets_agree_with_a_naive_explorer() {
         let mut arcs = Vec::new();
         for transition in 0..random.usize(1..14) {
             let weights = vec![scale; random.usize(1..3)];
-            let mut side = || -> Arcs {
-                weights
-                    .iter()
-                    .map(|w| (random.usize(..places), *w))
-                    .collect()
-            };
+            let mut side = || -> Arcs { weights.iter().map(|w| (random.usize(..places), *w)).collect() };
             let (inputs, outputs) = (side(), side());
             let name = format!("t{transition}");
             net.transition(&name, inputs.iter().map(named), outputs.iter().map(named));
@@ -135,9 +134,10 @@ fn random_nets_agree_with_a_naive_explorer() {
         let ends = names.iter().map(String::as_str).zip(end.iter().copied());
         net.ends_in(ends).unwrap();
         let mut hopeful = BTreeSet::from([end]);
-        while let Some((marking, _)) = expected.iter().find(|(marking, (_, next))| {
-            !hopeful.contains(marking) && next.iter().any(|next| hopeful.contains(next))
-        }) {
+        while let Some((marking, _)) = expected
+            .iter()
+            .find(|(marking, (_, next))| !hopeful.contains(marking) && next.iter().any(|next| hopeful.contains(next)))
+        {
             hopeful.insert(marking);
         }
         let dead = expected.iter().filter(|(m, s)| s.1.is_empty() && *m != end);
@@ -146,24 +146,14 @@ fn random_nets_agree_with_a_naive_explorer() {
 
         let space = net.explore(Limits::default()).unwrap();
         let edges: usize = expected.values().map(|state| state.1.len()).sum();
-        assert_eq!(
-            (space.states(), space.edges()),
-            (expected.len(), edges as u64)
-        );
+        assert_eq!((space.states(), space.edges()), (expected.len(), edges as u64));
         let length = |trace: jcoupling_model::Trace| trace.steps.len();
-        let found = (
-            space.deadlock().map(length),
-            space.non_termination().map(length),
-        );
+        let found = (space.deadlock().map(length), space.non_termination().map(length));
         assert_eq!(found, nearest, "round {round}");
         for (place, (_, bound)) in space.bounds().enumerate() {
             assert_eq!(Some(bound), expected.keys().map(|m| m[place]).max());
         }
         seen.insert((found.0.is_some(), found.1.is_some()));
     }
-    assert_eq!(
-        seen.len(),
-        3,
-        "deadlocks, livelocks and sound nets all occur"
-    );
+    assert_eq!(seen.len(), 3, "deadlocks, livelocks and sound nets all occur");
 }

@@ -22,9 +22,6 @@ fn each_flaw_breaks_its_promise() {
         let verification = handshake::verify(Some(flaw), Limits::default()).unwrap();
         let failure = verification.failures().find(|v| v.property == promise);
         let steps = &failure.unwrap().counter_example.as_ref().unwrap().steps;
-        assert!(
-            steps.iter().any(|step| step.starts_with("grant")),
-            "{flaw:?}"
-        );
+        assert!(steps.iter().any(|step| step.starts_with("grant")), "{flaw:?}");
     }
 }

@@ -61,8 +61,7 @@ fn every_way_of_saving_reads_alike() {
         format!("\u{FEFF}{text}").into_bytes(),
         text.replace('\n', "\r\n").into_bytes(),
         text.replace("UTF-8", "UTF-16").into_bytes(),
-        text.replace("<pnml ", "<!DOCTYPE pnml SYSTEM \"pnml.dtd\"><pnml ")
-            .into_bytes(),
+        text.replace("<pnml ", "<!DOCTYPE pnml SYSTEM \"pnml.dtd\"><pnml ").into_bytes(),
         latin.chars().map(|letter| letter as u8).collect(),
         utf16("\u{FEFF}", u16::to_le_bytes),
         utf16("\u{FEFF}", u16::to_be_bytes),
@@ -73,49 +72,27 @@ fn every_way_of_saving_reads_alike() {
         assert_eq!(pnml::read(file), Ok(plain()), "file {index}");
     }
     let undeclared: Vec<_> = text.chars().map(|letter| letter as u8).collect();
-    assert_eq!(
-        refusal(undeclared),
-        "line 5: this is not UTF-8: save the file as UTF-8"
-    );
+    assert_eq!(refusal(undeclared), "line 5: this is not UTF-8: save the file as UTF-8");
 }
 
 #[test]
 fn a_fault_is_named_with_its_line() {
     let arc = |rest: &str| format!(r#"<arc id="b" source="é" target="t">{rest}</arc>"#);
-    let marked =
-        |text: &str| format!(r#"<place id="q"><initialMarking>{text}</initialMarking></place>"#);
+    let marked = |text: &str| format!(r#"<place id="q"><initialMarking>{text}</initialMarking></place>"#);
     let cases = [
         (r#"<place id="t"/>"#.to_owned(), "\"t\" is used twice"),
         ("<place/>".to_owned(), "no id attribute"),
-        (
-            r#"<arc id="b" source="é" target="u"/>"#.to_owned(),
-            "target \"u\" is no place",
-        ),
-        (
-            r#"<arc id="b" source="é" target="é"/>"#.to_owned(),
-            "a place and a transition",
-        ),
+        (r#"<arc id="b" source="é" target="u"/>"#.to_owned(), "target \"u\" is no place"),
+        (r#"<arc id="b" source="é" target="é"/>"#.to_owned(), "a place and a transition"),
         (r#"<referencePlace id="r" ref="r"/>"#.to_owned(), "circle"),
-        (
-            r#"<referencePlace id="r" ref="t"/>"#.to_owned(),
-            "wrong kind",
-        ),
-        (
-            r#"<place id="q"><capacity><text>1</text></capacity></place>"#.to_owned(),
-            "capacity",
-        ),
-        (
-            r#"<place id="q"><hlinitialMarking/></place>"#.to_owned(),
-            "place/transition",
-        ),
+        (r#"<referencePlace id="r" ref="t"/>"#.to_owned(), "wrong kind"),
+        (r#"<place id="q"><capacity><text>1</text></capacity></place>"#.to_owned(), "capacity"),
+        (r#"<place id="q"><hlinitialMarking/></place>"#.to_owned(), "place/transition"),
         (r#"<place id="q"></transition>"#.to_owned(), "malformed XML"),
         (r#"<place id="q" id="r"/>"#.to_owned(), "malformed XML"),
         (arc(r#"<type value="inhibitor"/>"#), "\"inhibitor\""),
         (arc("<arctype><text>reset</text></arctype>"), "\"reset\""),
-        (
-            arc("<inscription><text>0</text></inscription>"),
-            "at least 1",
-        ),
+        (arc("<inscription><text>0</text></inscription>"), "at least 1"),
         (marked("<text>-1</text>"), "whole number"),
         (marked("<text>1.5</text>"), "whole number"),
         (marked("<text>18446744073709551616</text>"), "whole number"),
@@ -124,10 +101,7 @@ fn a_fault_is_named_with_its_line() {
     ];
     for (extra, cause) in cases {
         let message = refusal(document(&format!("{PLAIN}\n{extra}")));
-        assert!(
-            message.starts_with("line 8: ") && message.contains(cause),
-            "{extra}: {message}"
-        );
+        assert!(message.starts_with("line 8: ") && message.contains(cause), "{extra}: {message}");
     }
 }
 
@@ -140,21 +114,14 @@ fn other_and_hostile_files_are_refused() {
         ("states: 3".to_owned(), "not PNML"),
         ("<html/>".to_owned(), "root element is \"html\""),
         ("<pnml/>".to_owned(), "no <net>"),
-        (
-            text.replace("ptnet", "symmetricnet"),
-            "only place/transition nets",
-        ),
+        (text.replace("ptnet", "symmetricnet"), "only place/transition nets"),
         (text.replace("UTF-8", "runes"), "unknown encoding"),
         (text.replace("<pnml ", entities), "entity definitions"),
         (document(&"<page>".repeat(100_000)), "nested more than"),
         (format!("{text}{text}"), "one <pnml>"),
     ];
     for (file, cause) in cases {
-        assert!(
-            refusal(&file).contains(cause),
-            "{cause}: {}",
-            refusal(&file)
-        );
+        assert!(refusal(&file).contains(cause), "{cause}: {}", refusal(&file));
     }
     assert!(refusal([0x1F, 0x8B, 8, 0]).contains("compressed"));
 }

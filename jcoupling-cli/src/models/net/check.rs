@@ -93,30 +93,13 @@ fn text(net: &PtNet, space: &StateSpace) -> String {
     };
     let dead: Vec<_> = space.dead_transitions().collect();
     let rows = [
-        (
-            "net",
-            format!(
-                "{} ({places} places, {transitions} transitions)",
-                net.name()
-            ),
-        ),
+        ("net", format!("{} ({places} places, {transitions} transitions)", net.name())),
         ("states", space.states().to_string()),
         ("edges", space.edges().to_string()),
         ("bound", bound),
-        (
-            "dead transitions",
-            if dead.is_empty() {
-                "none".to_owned()
-            } else {
-                dead.join(", ")
-            },
-        ),
-        (
-            "deadlock",
-            trace_text(space.deadlock().as_ref(), "yes", "no"),
-        ),
+        ("dead transitions", if dead.is_empty() { "none".to_owned() } else { dead.join(", ") }),
+        ("deadlock", trace_text(space.deadlock().as_ref(), "yes", "no")),
         ("weakly terminating", termination),
     ];
-    rows.map(|(label, value)| format!("{label:20}{value}\n"))
-        .concat()
+    rows.map(|(label, value)| format!("{label:20}{value}\n")).concat()
 }

@@ -78,20 +78,15 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
     })
 }
 
-fn summarize(
-    problem: &Problem,
-    adapter: Option<&Adapter>,
-    limits: Limits,
-    as_json: bool,
-) -> Result<(), Failure> {
+fn summarize(problem: &Problem, adapter: Option<&Adapter>, limits: Limits, as_json: bool) -> Result<(), Failure> {
     let fewer = limits.with_states(limits.states.min(MOST_UNCONTROLLED_STATES));
     let open = Findings::of(&problem.open_system(), fewer);
     let closed = adapter.map(|adapter| Findings::of(&adapter.closed_system(), limits));
     if as_json {
         let controller = adapter.map(|adapter| {
-            let transitions = adapter.transitions().map(
-                |(from, step, to)| json!({ "from": from, "step": step.to_string(), "to": to }),
-            );
+            let transitions = adapter
+                .transitions()
+                .map(|(from, step, to)| json!({ "from": from, "step": step.to_string(), "to": to }));
             json!({ "states": adapter.states(), "transitions": transitions.collect::<Value>() })
         });
         return print_json(&json!({
@@ -108,9 +103,7 @@ fn summarize(
         return print("controller: none exists");
     };
     let (states, transitions) = (adapter.states(), adapter.transitions().count());
-    print(&format!(
-        "controller: {states} states, {transitions} transitions"
-    ))?;
+    print(&format!("controller: {states} states, {transitions} transitions"))?;
     print(&format!("with the controller: {}", Findings::text(&closed)))
 }
 
@@ -146,11 +139,7 @@ impl Findings {
             Err(undecided) => return undecided.to_string(),
         };
         let sound = "no deadlock, and it can always terminate";
-        let live = trace_text(
-            found.doom.as_ref(),
-            "no deadlock, but no way to terminate",
-            sound,
-        );
+        let live = trace_text(found.doom.as_ref(), "no deadlock, but no way to terminate", sound);
         let verdict = trace_text(found.deadlock.as_ref(), "a deadlock", &live);
         format!("{} states, {verdict}", found.states)
     }

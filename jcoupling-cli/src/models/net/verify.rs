@@ -70,20 +70,12 @@ pub fn run(arguments: &Arguments) -> Result<(), Failure> {
                 json!({ "property": verdict.property, "holds": verdict.holds, "trace": trace })
             });
             let (net, properties) = (net.to_string(), properties.collect::<Vec<_>>());
-            print_json(
-                &json!({ "net": net, "ok": holds, "states": states, "properties": properties }),
-            )?;
+            print_json(&json!({ "net": net, "ok": holds, "states": states, "properties": properties }))?;
             continue;
         }
         let held = verdicts.iter().filter(|verdict| verdict.holds).count();
-        print(&format!(
-            "{net}: {held} of {} properties hold in {states} states",
-            verdicts.len()
-        ))?;
-        for verdict in verdicts
-            .iter()
-            .filter(|v| !v.holds || !arguments.nets.is_empty())
-        {
+        print(&format!("{net}: {held} of {} properties hold in {states} states", verdicts.len()))?;
+        for verdict in verdicts.iter().filter(|v| !v.holds || !arguments.nets.is_empty()) {
             let mark = if verdict.holds { "ok" } else { "FAILS" };
             let line = format!("  {mark:6}{}", verdict.property);
             print(&trace_text(verdict.counter_example.as_ref(), &line, &line))?;

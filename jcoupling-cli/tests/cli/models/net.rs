@@ -28,41 +28,25 @@ fn check_counts_and_shows_the_shortest_deadlock() {
     let outcome = run(&format!("net check {} --json", file.display()));
     let report = outcome.json();
     assert_eq!(outcome.status, 0);
-    assert_eq!(
-        [&report["states"], &report["edges"], &report["bound"]],
-        [9, 10, 1]
-    );
+    assert_eq!([&report["states"], &report["edges"], &report["bound"]], [9, 10, 1]);
     assert_eq!(report["deadlock"], true);
     let trace = json!({ "steps": ["a1", "b1"], "marking": { "a_half": 1, "b_half": 1 } });
     assert_eq!(report["deadlock_trace"], trace);
     assert!(report["weakly_terminating"].is_null());
     let text = run_with("net check -", &locks()).ok();
-    assert!(
-        text.contains("states              9\n") && text.contains("   2. b1\n"),
-        "{text}"
-    );
+    assert!(text.contains("states              9\n") && text.contains("   2. b1\n"), "{text}");
 }
 
 #[test]
 fn check_takes_final_markings() {
     let done = "net check - --json --final a_done,b_done,x,y=1";
     let report = run_with(done, &locks()).json();
-    assert_eq!(
-        [&report["deadlock"], &report["weakly_terminating"]],
-        [true, false]
-    );
+    assert_eq!([&report["deadlock"], &report["weakly_terminating"]], [true, false]);
     let report = run_with(&format!("{done} --final a_half,b_half"), &locks()).json();
-    assert_eq!(
-        [&report["deadlock"], &report["weakly_terminating"]],
-        [false, true]
-    );
+    assert_eq!([&report["deadlock"], &report["weakly_terminating"]], [false, true]);
     for wrong in ["nowhere", "x=many"] {
         let outcome = run_with(&format!("net check - --final {wrong}"), &locks());
-        assert!(
-            outcome.status == 2 && outcome.err.contains(wrong),
-            "{}",
-            outcome.err
-        );
+        assert!(outcome.status == 2 && outcome.err.contains(wrong), "{}", outcome.err);
     }
 }
 
@@ -70,22 +54,12 @@ fn check_takes_final_markings() {
 fn a_limit_gives_undecided_and_no_verdict() {
     let outcome = run_with("net check - --json --max-states 8", &locks());
     let report = outcome.json();
-    assert_eq!(
-        (outcome.status, &report["result"]),
-        (5, &json!("undecided"))
-    );
+    assert_eq!((outcome.status, &report["result"]), (5, &json!("undecided")));
     for answer in ["states", "edges", "deadlock", "weakly_terminating", "bound"] {
         assert!(report[answer].is_null(), "{answer}");
     }
-    assert_eq!(
-        run_with("net check - --max-states 8", &locks()).out,
-        "undecided\n"
-    );
-    for command in [
-        "verify C1",
-        "export C1 --format pnml",
-        "synthesize --example",
-    ] {
+    assert_eq!(run_with("net check - --max-states 8", &locks()).out, "undecided\n");
+    for command in ["verify C1", "export C1 --format pnml", "synthesize --example"] {
         let outcome = run(&format!("net {command} --max-states 8"));
         assert_eq!((outcome.status, &*outcome.out), (5, ""), "{command}");
     }
@@ -96,11 +70,7 @@ fn a_bad_file_is_named_and_a_name_cannot_steer_the_terminal() {
     let missing = run("net check missing.pnml --json");
     assert!(missing.status == 1 && missing.out.is_empty() && missing.err.contains("missing.pnml"));
     let cut = run_with("net check -", &locks().replace("</pnml>", ""));
-    assert!(
-        cut.status == 2 && cut.err.contains("cut short"),
-        "{}",
-        cut.err
-    );
+    assert!(cut.status == 2 && cut.err.contains("cut short"), "{}", cut.err);
     let hostile = locks().replace("<text>locks", "<text>&#27;[2J");
     assert!(!run_with("net check -", &hostile).ok().contains('\u{1b}'));
     assert!(run("net export C25").err.contains("C1 to C24"));
@@ -110,20 +80,9 @@ fn a_bad_file_is_named_and_a_name_cannot_steer_the_terminal() {
 fn an_exported_pattern_checks_out_as_a_plain_net() {
     let exported = run("net export c1 --format pnml").ok();
     let report = run_with("net check - --json", &exported).json();
-    assert_eq!(
-        [&report["deadlock"], &report["weakly_terminating"]],
-        [false, true]
-    );
-    assert!(
-        run("net export loan-broker")
-            .ok()
-            .contains("credit bureau: reply")
-    );
-    assert!(
-        run_with("net export -", &locks())
-            .ok()
-            .starts_with("digraph \"locks\" {")
-    );
+    assert_eq!([&report["deadlock"], &report["weakly_terminating"]], [false, true]);
+    assert!(run("net export loan-broker").ok().contains("credit bureau: reply"));
+    assert!(run_with("net export -", &locks()).ok().starts_with("digraph \"locks\" {"));
 }
 
 #[test]
@@ -144,38 +103,18 @@ fn synthesis_removes_the_checkout_deadlock() {
     for (system, deadlock) in [("open", true), ("closed", false)] {
         let file = run_with(&format!("net synthesize - --emit {system}"), CHECKOUT).ok();
         let report = run_with("net check - --json", &file).json();
-        assert_eq!(
-            [&report["deadlock"], &report["weakly_terminating"]],
-            [deadlock, !deadlock]
-        );
+        assert_eq!([&report["deadlock"], &report["weakly_terminating"]], [deadlock, !deadlock]);
     }
     let controller = run("net synthesize --example --emit controller").ok();
-    assert!(
-        controller.starts_with("0 -> 1: receive shop."),
-        "{controller}"
-    );
-    assert!(
-        run("net synthesize --example --emit dot")
-            .ok()
-            .contains("apply late_success")
-    );
+    assert!(controller.starts_with("0 -> 1: receive shop."), "{controller}");
+    assert!(run("net synthesize --example --emit dot").ok().contains("apply late_success"));
 }
 
 #[test]
 fn synthesis_says_when_there_is_no_controller() {
-    let outcome = run_with(
-        "net synthesize - --json",
-        &CHECKOUT.replace("  failure: ", "# "),
-    );
-    assert_eq!(
-        (outcome.status, &outcome.json()["exists"]),
-        (1, &json!(false))
-    );
+    let outcome = run_with("net synthesize - --json", &CHECKOUT.replace("  failure: ", "# "));
+    assert_eq!((outcome.status, &outcome.json()["exists"]), (1, &json!(false)));
     assert!(outcome.err.contains("no controller exists"));
     let outcome = run_with("net synthesize -", "service a\nnonsense");
-    assert!(
-        outcome.status == 2 && outcome.err.contains("line 2"),
-        "{}",
-        outcome.err
-    );
+    assert!(outcome.status == 2 && outcome.err.contains("line 2"), "{}", outcome.err);
 }

@@ -1,0 +1,8 @@
+//! The public API on the in-process transport, beyond what the conformance suite covers.
+
+mod cancelling;
+mod durable;
+mod processes;
+mod shutdown;
+mod support;
+mod threads;
