@@ -1,10 +1,10 @@
 //! R1 to R6: how far a sender follows its message, in every pattern.
 
 use futures_util::future::try_join_all;
-use jcoupling_core::{ErrorKind, Fault, Pattern, Receiver, Space, Stage, Thread, Time};
+use jcoupling_core::{ErrorKind, Fault, Pattern, Receiver, Stage, Thread};
 
 use super::calls::Caller;
-use super::{Check, checks};
+use super::{Check, SPACES, TIMES, checks};
 use crate::probe::{Checked, Probe, refused, same, text};
 use crate::trace::Recorder;
 
@@ -77,8 +77,7 @@ async fn in_patterns(probe: &Probe, sends: &[Thread], wanted: &[News]) -> Checke
         }
         Checked::Ok(())
     };
-    let spaces = [Space::Address, Space::Channel, Space::Topic].into_iter();
-    let runs = spaces.flat_map(|space| [Time::Coupled, Time::Decoupled].map(|time| on_one_destination(space, time)));
+    let runs = SPACES.into_iter().flat_map(|space| TIMES.map(|time| on_one_destination(space, time)));
     try_join_all(runs).await.map(drop)
 }
 

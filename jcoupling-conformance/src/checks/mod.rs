@@ -1,16 +1,37 @@
 //! The list of checks.
 
 mod calls;
+mod closing;
+mod dead_letters;
+mod dying;
 mod following;
+mod inspecting;
+mod limits;
 mod many;
+mod messages;
+mod order;
+mod outcomes;
 mod patterns;
+mod responses;
+mod selectors;
+mod settling;
+mod spaces;
+mod taking;
+mod threads;
+mod tickets;
+mod timing;
+mod topics;
+mod transactions;
 
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use jcoupling_core::Pattern;
+use jcoupling_core::{Pattern, Space, Time};
 
 use crate::probe::{Checked, Probe};
+
+const SPACES: [Space; 3] = [Space::Address, Space::Channel, Space::Topic];
+const TIMES: [Time; 2] = [Time::Coupled, Time::Decoupled];
 
 type Run = Arc<dyn for<'a> Fn(&'a Probe) -> BoxFuture<'a, Checked> + Send + Sync>;
 
@@ -55,5 +76,26 @@ pub(crate) fn matrix() -> Vec<Check> {
 }
 
 pub(crate) fn all() -> Vec<Check> {
-    matrix()
+    [
+        matrix(),
+        threads::checks(),
+        taking::checks(),
+        outcomes::checks(),
+        spaces::checks(),
+        topics::checks(),
+        responses::checks(),
+        settling::checks(),
+        dying::checks(),
+        order::checks(),
+        limits::checks(),
+        messages::checks(),
+        closing::checks(),
+        selectors::checks(),
+        timing::checks(),
+        dead_letters::checks(),
+        transactions::checks(),
+        tickets::checks(),
+        inspecting::checks(),
+    ]
+    .concat()
 }

@@ -1,19 +1,25 @@
 //! What a check works with: buses, destinations and ways to wait, all of which are cleared up after it.
 
+mod bare;
+mod dead_letters;
 mod site;
 mod stop;
 mod task;
 
+use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
-use jcoupling_core::{Bus, DeadLetter, Delivery, Destination, ErrorKind, Options, Receiver, Result, Sender, Space};
+use futures_util::future::{join_all, try_join_all};
+use jcoupling_core::{
+    Bus, Delivery, Destination, DestinationInfo, ErrorKind, Message, Options, Receiver, Result, Sender, Space,
+};
 use parking_lot::Mutex;
 
+pub(crate) use self::bare::BareReceiver;
 pub(crate) use self::site::Site;
-pub(crate) use self::stop::{Checked, Stop, ensure, fail, fell_short, refused, same};
+pub(crate) use self::stop::{Checked, Stop, ensure, fail, fell_short, refused, same, unsupported};
 pub(crate) use self::task::{Task, sleep, within};
 use crate::trace::Recorder;
 
@@ -127,8 +133,10 @@ impl Probe {
 
     /// The receiver's next message, which must have this body.
     pub async fn expect(&self, receiver: &Receiver, body: &str) -> Checked<Delivery> {
-        let delivery = self.soon(&format!("the message {body:?}"), receiver.receive().into_future()).await??;
-        same("the next message", text(&delivery), body)?;
+        let delivery =
+            self.soon(&format!("the message {:?}", shown(body.as_bytes())), receiver.receive().into_future()).await??;
+        let expected = shown(body.as_bytes());
+        ensure!(delivery.body() == body, "the next message was {:?}, not {expected:?}", text(&delivery));
         Ok(delivery)
     }
 
@@ -148,25 +156,35 @@ impl Probe {
         }
     }
 
-    /// Waits for the next dead letter from `origin`, and removes it.
-    pub async fn dead_letter(&self, origin: &Destination) -> Checked<DeadLetter> {
-        let take = || self.site.swept.lock().letters.extract_if(.., |letter| letter.origin == *origin).next();
-        let (mut pauses, mut limit) = (self.pauses("a dead letter"), self.moment() * 2);
+    /// Shows that nothing else is on its way: a message that is sent now is the next to arrive.
+    pub async fn expect_no_more(&self, receiver: &Receiver) -> Checked {
+        self.sender.send(receiver.destination(), "the end").await?;
+        self.consume(receiver, ["the end"]).await
+    }
+
+    /// Stores these messages, in this order.
+    pub async fn store(&self, destination: &Destination, bodies: impl IntoIterator<Item: AsRef<str>>) -> Checked {
+        let start = |body: &str| self.sender.send(destination, body).start();
+        let started = bodies.into_iter().map(|body| start(body.as_ref())).collect::<Result<Vec<_>>>()?;
+        Ok(try_join_all(started).await.map(drop)?)
+    }
+
+    /// Waits until `lookup` gives this description. Counts may lag behind the calls that change them.
+    pub async fn expect_info<T: PartialEq + Debug>(
+        &self,
+        destination: &Destination,
+        describe: impl Fn(DestinationInfo) -> T,
+        expected: T,
+    ) -> Checked {
+        let what = format!("lookup to say {expected:?}");
+        let mut pauses = self.pauses(&what);
         loop {
-            let reading = self.site.reading.lock().await;
-            if let Some(letter) = take() {
-                return Ok(letter);
+            let seen = describe(self.receiving.lookup(destination).await?);
+            if seen == expected {
+                return Ok(());
             }
-            // Two runs that read at once each wait for the letters that the other holds; one must let go.
-            match self.site.sweep(limit.mul_f64(1.0 + fastrand::f64())).await {
-                Err(error) if error.kind() == ErrorKind::TimedOut => limit = limit.mul_f64(1.5),
-                swept => drop(swept?),
-            }
-            drop(reading);
-            if let Some(letter) = take() {
-                return Ok(letter);
-            }
-            pauses.next().await?;
+            let seen = format!("it says {seen:?}");
+            pauses.next().await.map_err(|stop| stop.during(seen))?;
         }
     }
 
@@ -207,6 +225,15 @@ impl Pauses<'_> {
 }
 
 /// The start of a body, for comparing and for showing.
-pub(crate) fn text(message: &jcoupling_core::Message) -> String {
-    String::from_utf8_lossy(&message.body()[..message.body().len().min(80)]).into_owned()
+pub(crate) fn text(message: &Message) -> String {
+    shown(message.body())
+}
+
+fn shown(body: &[u8]) -> String {
+    String::from_utf8_lossy(&body[..body.len().min(80)]).into_owned()
+}
+
+/// Bodies for the numbers in `range`.
+pub(crate) fn numbers(range: std::ops::Range<usize>) -> Vec<String> {
+    range.map(|number| number.to_string()).collect()
 }

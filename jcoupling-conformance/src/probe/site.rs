@@ -75,9 +75,11 @@ impl Site {
 
     /// Removes what is left. The results are out by now, so errors have nobody to go to.
     pub async fn close(&self, suspects: &[Destination], only_matrix: bool) {
+        // On both sides, in case a check failed because they are not the same intermediary.
+        for bus in [&self.sending, &self.receiving] {
+            futures_util::future::join_all(suspects.iter().map(|destination| bus.delete(destination))).await;
+        }
         let _ = self.receiving.close().await;
-        let deletions = suspects.iter().map(|destination| self.sending.delete(destination));
-        futures_util::future::join_all(deletions).await;
         if !only_matrix || !suspects.is_empty() {
             self.swept.lock().spared.clear();
             self.sweep_when_alone().await;

@@ -76,3 +76,11 @@ pub(crate) fn fell_short<T>(what: &str, result: Result<T>, kind: ErrorKind, outc
     ensure!(outcome != Outcome::NotDelivered || error.message().is_some(), "{what} did not hand the message back");
     Ok(error)
 }
+
+/// Ends a check whose capability is missing, given the result of a call that needs it.
+pub(crate) fn unsupported<T>(result: Result<T>) -> Stop {
+    match refused("a call that needs a missing capability", result, ErrorKind::Unsupported) {
+        Ok(error) => Stop::Unsupported(format!("refused: {}", error.cause())),
+        Err(stop) => stop,
+    }
+}
