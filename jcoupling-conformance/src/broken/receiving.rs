@@ -36,8 +36,11 @@ impl Sink for Haunted {
             receives.cancelled -= 1;
             return Handover::Taken;
         }
-        receives.live = receives.live.saturating_sub(1);
-        self.sink.deliver(incoming, wakeups)
+        let is_awaited = receives.live > 0;
+        receives.live -= usize::from(is_awaited);
+        let handover = self.sink.deliver(incoming, wakeups);
+        // A receive that is cancelled from now on has taken it, too.
+        if is_awaited { Handover::Taken } else { handover }
     }
 
     fn revoke(&self, tag: Tag) -> bool {
