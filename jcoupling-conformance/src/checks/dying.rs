@@ -8,12 +8,14 @@ use jcoupling_core::{DeadReason, ErrorKind, Outcome, Space, Stage};
 
 use super::spaces::take_over;
 use super::{Check, checks};
-use crate::probe::{BareReceiver, Checked, Probe, ensure, fell_short, numbers, same, text};
+use crate::probe::{BareReceiver, Checked, Probe, ensure, fell_short, numbers, same, text, unsupported};
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
         "death.stored": stored, "a dead receiver's stored message is redelivered and marked, and its address is free";
         "death.coupled": coupled, "if a coupled message's receiver dies, the sender learns that it was received";
+        "death.unfollowed": unfollowed, "if nobody follows a coupled message whose receiver dies, it is a dead letter";
+        "death.connection": connection, "a delivery that is unsettled when its connection closes goes to another receiver";
         "death.poison": poison, "a message that kills its receivers runs out of attempts, and those prefetched beside it do not";
     }
 }
@@ -43,6 +45,33 @@ async fn coupled(probe: &Probe) -> Checked {
     drop(doomed);
     fell_short("a send whose receiver died", send.await, ErrorKind::ReceiverGone, Outcome::Reached(Stage::Received))?;
     probe.expect_no_more(&probe.receiving.receiver(&channel).await?).await
+}
+
+async fn unfollowed(probe: &Probe) -> Checked {
+    let channel = probe.destination(Space::Channel)?;
+    let doomed = BareReceiver::open(probe, &channel, 5).await?;
+    let send = probe.sender.send(&channel, "fatal").coupled().start()?;
+    doomed.take(probe).await?;
+    send.await?;
+    drop(doomed);
+    probe.dead_letter(&channel, "fatal", DeadReason::Abandoned).await?;
+    probe.expect_no_more(&probe.receiving.receiver(&channel).await?).await
+}
+
+async fn connection(probe: &Probe) -> Checked {
+    let doomed = match probe.receiving.new_connection().await {
+        Ok(bus) => bus,
+        Err(error) if error.kind() == ErrorKind::Unsupported => return Err(unsupported::<()>(Err(error))),
+        Err(error) => return Err(error.into()),
+    };
+    let channel = probe.destination(Space::Channel)?;
+    probe.store(&channel, ["held"]).await?;
+    let held = probe.expect(&doomed.receiver(&channel).await?, "held").await?;
+    doomed.close().await?;
+    let again = probe.expect(&probe.receiving.receiver(&channel).await?, "held").await?;
+    ensure!(again.is_redelivered(), "the message that the closed connection held was not marked");
+    ensure!(held.ack().confirmed().await.is_err(), "an ack on a closed connection was confirmed");
+    Ok(again.ack().await?)
 }
 
 async fn poison(probe: &Probe) -> Checked {

@@ -2,14 +2,15 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use jcoupling_core::{DeadReason, Destination, ErrorKind, Message, Outcome, Space};
+use jcoupling_core::{DeadReason, Destination, ErrorKind, Message, Outcome, Space, Stage};
 
 use super::{Check, checks};
-use crate::probe::{Checked, Probe, Stop, ensure, fell_short, numbers, same, sleep, text, unsupported};
+use crate::probe::{Checked, Probe, Stop, ensure, fell_short, numbers, refused, same, sleep, text, unsupported};
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
         "expiry.stored": stored, "a message that expires, by a time or a time to live, is a dead letter and never arrives";
+        "expiry.followed": followed, "a sender that follows a message hears that it expired";
         "expiry.prefetched": prefetched, "a message that expires while it is fetched ahead is not handed over";
         "expiry.coupled": coupled, "a coupled message that expires is not delivered";
         "delay.order": delayed, "a delayed message is not early, and a long delay holds up no shorter one";
@@ -37,6 +38,20 @@ async fn stored(probe: &Probe) -> Checked {
         same("its attempts", probe.dead_letter(&destination, "stale", DeadReason::Expired).await?.attempts, 0)?;
     }
     Ok(())
+}
+
+async fn followed(probe: &Probe) -> Checked {
+    let (topic, life) = (probe.destination(Space::Topic)?, probe.moment() * 3);
+    let receiver = probe.receiving.receiver(&topic).subscription("slow").await?;
+    let send = probe.sender.send(&topic, Message::new("stale").with_ttl(life)).until(Stage::Processed).start()?;
+    sleep(life + probe.moment()).await;
+    probe.expect_no_more(&receiver).await?;
+    let error = refused("a send whose message expired", send.await, ErrorKind::Expired)?;
+    if error.outcome() != Some(Outcome::Reached(Stage::Sent)) {
+        return Err(Stop::Inconclusive(format!("the send did not say that it got as far as sent: {error}")));
+    }
+    let letter = probe.dead_letter(&topic, "stale", DeadReason::Expired).await?;
+    same("its subscription", letter.subscription.as_deref(), Some("slow"))
 }
 
 async fn prefetched(probe: &Probe) -> Checked {

@@ -14,6 +14,7 @@ pub(super) fn checks() -> Vec<Check> {
         "topic.durable": durable, "a named subscription outlives its receiver, and an unnamed one does not";
         "topic.shared": shared, "receivers that share a subscription share its one copy";
         "topic.rendezvous": rendezvous, "a coupled send waits for a connected subscriber, and is stored for no other";
+        "topic.latecomer": latecomer, "a coupled send is for those connected at that moment, and not for one who comes later";
         "topic.results": results, "a gather yields a result for each subscriber, and knows when it is complete";
         "topic.stalled": stalled, "a stalled subscriber delays no other, and is reported on its own";
         "topic.full-wait": full_wait, "a full subscription makes senders wait, by default";
@@ -95,6 +96,17 @@ async fn rendezvous(probe: &Probe) -> Checked {
         [Some("present")],
     )?;
     probe.expect_no_more(&subscribe(probe, &topic, "absent").await?).await
+}
+
+async fn latecomer(probe: &Probe) -> Checked {
+    let topic = probe.destination(Space::Topic)?;
+    let (quick, slow) = (subscribe(probe, &topic, "quick").await?, subscribe(probe, &topic, "slow").await?);
+    let send = probe.sender.send(&topic, "live").coupled().start()?;
+    probe.consume(&quick, ["live"]).await?;
+    let late = subscribe(probe, &topic, "late").await?;
+    probe.consume(&slow, ["live"]).await?;
+    same("the recipients", send.await?.recipients(), 2)?;
+    probe.expect_no_more(&late).await
 }
 
 async fn results(probe: &Probe) -> Checked {

@@ -40,8 +40,10 @@ impl Site {
         (options.send_timeout, options.retry_backoff) = (patience, Duration::from_millis(10));
         options.ticket_ttl = patience * 4;
         let sending = borrow(sending, options.clone())?;
-        let began = Instant::now();
         let found = sending.lookup(&Destination::dead_letters()).await;
+        // The first call may have had to set things up, so a second one is timed.
+        let began = Instant::now();
+        let _ = sending.lookup(&Destination::dead_letters()).timeout(LONGEST_QUIET).await;
         Ok(Self {
             // Long enough for a message to get there and its effects to come back.
             quiet: (began.elapsed() * 3).clamp(SHORTEST_QUIET, LONGEST_QUIET),

@@ -52,7 +52,7 @@ async fn missing_capabilities_are_unsupported_and_not_passed() {
     let unsupported: Vec<_> = report.with_verdict(Verdict::Unsupported).map(|result| result.id.as_str()).collect();
     assert_eq!(
         unsupported.join(" "),
-        "topic.full-wait topic.full-drop limit.depth limit.bytes limit.drop-oldest \
+        "topic.full-wait topic.full-drop death.connection limit.depth limit.bytes limit.drop-oldest \
          selector.channel selector.coupled selector.topic selector.syntax delay.order delay.topic \
          transaction.commit transaction.rollback transaction.refused transaction.coupled \
          ticket.collect ticket.topic ticket.expiry inspect.list"
