@@ -211,12 +211,7 @@ struct DurationText(Duration);
 
 impl<'de> Deserialize<'de> for DurationText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // Read as a URL's setting is, so that the two can never differ.
-        let as_setting = |text: String| {
-            let mut url: Url = format!("none://?duration={text}").parse().ok()?;
-            url.take_duration("duration").ok()?.filter(|_| url.finish().is_ok())
-        };
-        let duration = String::deserialize(deserializer).ok().and_then(as_setting);
+        let duration = String::deserialize(deserializer).ok().and_then(|text| humantime::parse_duration(&text).ok());
         duration.map(Self).ok_or_else(|| de::Error::custom(r#"expected a duration such as "500ms", "5s" or "2m""#))
     }
 }

@@ -42,21 +42,10 @@ impl Connection {
         bus.ok_or_else(|| Failure::usage("give --url or set JCOUPLING_URL, for instance to local:///var/tmp/bus"))
     }
 
-    /// Connects, does the work, and closes the bus however that ended, which flushes acknowledgements.
+    /// Connects, does the work, and closes the bus however that ended.
     pub async fn with_bus(&self, work: impl AsyncFnOnce(&Bus) -> Result<(), Failure>) -> Result<(), Failure> {
         let bus = self.connect().await?;
-        let result = work(&bus).await;
-        let closed = tokio::select! {
-            closed = bus.close() => closed.map_err(|error| Failure::error(format!("while closing: {error}"))),
-            () = crate::signals::interrupted()? => Err(Failure::error("interrupted while closing")),
-        };
-        match (result, closed) {
-            (Err(failure), Err(also)) if failure.status != Status::Done => {
-                note(also.text);
-                Err(failure)
-            }
-            (result, closed) => closed.and(result),
-        }
+        closing(&bus, work(&bus).await).await
     }
 
     async fn connect_chosen(&self) -> Result<Option<Bus>, Failure> {
@@ -78,6 +67,21 @@ impl Connection {
             (None, None, None) => return Ok(None),
         };
         connected.map(Some).map_err(Failure::of_intermediary)
+    }
+}
+
+/// Closes the bus, which flushes acknowledgements, and returns the result of the work done on it.
+pub async fn closing(bus: &Bus, result: Result<(), Failure>) -> Result<(), Failure> {
+    let closed = tokio::select! {
+        closed = bus.close() => closed.map_err(|error| Failure::error(format!("while closing: {error}"))),
+        () = crate::signals::interrupted()? => Err(Failure::error("interrupted while closing")),
+    };
+    match (result, closed) {
+        (Err(failure), Err(also)) if failure.status != Status::Done => {
+            note(also.text);
+            Err(failure)
+        }
+        (result, closed) => closed.and(result),
     }
 }
 

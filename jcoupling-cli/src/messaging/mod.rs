@@ -5,6 +5,7 @@ mod dead;
 mod inspect;
 mod json;
 mod lines;
+mod matrix;
 mod output;
 mod receive;
 mod remove;
@@ -18,6 +19,7 @@ use crate::exit::Failure;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
+    Matrix(matrix::Matrix),
     Send(send::Send),
     Receive(receive::Receive),
     Serve(serve::Serve),
@@ -31,6 +33,7 @@ pub enum Command {
 impl Command {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Matrix(command) => command.run().await,
             Self::Send(command) => command.run().await,
             Self::Receive(command) => command.run().await,
             Self::Serve(command) => command.run().await,

@@ -150,9 +150,9 @@ fn starts_identifier(c: char) -> bool {
         c,
         '_' | '\u{203f}' | '\u{2040}' | '\u{2054}' | '\u{fe33}' | '\u{fe34}' | '\u{fe4d}'..='\u{fe4f}' | '\u{ff3f}'
     );
-    c.is_alphabetic() || currency || connector
+    unicode_ident::is_xid_start(c) || currency || connector
 }
 
 fn continues_identifier(c: char) -> bool {
-    starts_identifier(c) || c.is_numeric()
+    starts_identifier(c) || unicode_ident::is_xid_continue(c)
 }

@@ -73,7 +73,10 @@ fn operators_bind_as_specified() {
 #[test]
 fn keywords_ignore_case_and_identifiers_do_not() {
     all(Some(true), "yes aNd nOt FaLsE; name Like 'O!%%' eScApE '!' oR true; N is null; n not between 1 and 2");
-    all(Some(true), "größe€ = 3; $a IS NULL; _ IS NULL; android IS NULL; nullable IS NULL; yes\tAND\r\n(n=17)AND(yes)");
+    all(
+        Some(true),
+        "größe€ = 3; $a IS NULL; मूल्य IS NULL; _ IS NULL; android IS NULL; nullable IS NULL; yes\tAND\r\n(n=17)AND(yes)",
+    );
 }
 
 #[test]
