@@ -34,6 +34,7 @@ fn json_has_every_result_and_the_bus_is_left_as_it_was() {
 #[test]
 fn a_failing_check_makes_the_status_1() {
     let finished = run(&mut jcoupling(&["matrix", "--json", "--url", "local://?max_body=1"]), "");
-    let report = &finished.failed(1, "these checks failed: C1").json_lines()[0];
-    assert!(report["ok"] == false && report["results"][0]["ok"] == false, "{report}");
+    let report = &finished.failed(1, "these checks failed: ").json_lines()[0];
+    let responses = report["results"].as_array().unwrap().iter().find(|result| result["id"] == "R3").unwrap();
+    assert!(report["ok"] == false && responses["ok"] == false, "{report}");
 }
