@@ -15,6 +15,8 @@ pub use self::database::Store;
 use self::directory::Directory;
 use self::journal::FileJournal;
 pub use self::writer::write;
+#[cfg(test)]
+pub use self::{reading::Page, record::decode_entry, record::encode_entry};
 use crate::engine::Recovered;
 
 /// Opens or creates a store, and folds what its journal says of the last run into it.
