@@ -1,6 +1,6 @@
 //! From a URL to a bus.
 
-use std::fmt;
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
@@ -32,7 +32,7 @@ type Connector = Arc<dyn Fn(Url, Options) -> Connecting + Send + Sync>;
 /// # Ok::<(), jcoupling::Error>(())
 /// ```
 pub fn connect(url: impl AsRef<str>) -> Connect {
-    Connect { url: url.as_ref().parse(), options: Options::default() }
+    Connect { url: url.as_ref().parse(), options: Options::default(), outbox: None }
 }
 
 /// A connection being set up. Its deadline is [`Options::send_timeout`]; cancelling leaves nothing open.
@@ -41,12 +41,33 @@ pub fn connect(url: impl AsRef<str>) -> Connect {
 pub struct Connect {
     url: Result<Url>,
     options: Options,
+    outbox: Option<PathBuf>,
 }
 
 impl Connect {
     /// Replaces the default options. Settings in the URL still win.
     pub fn options(mut self, options: Options) -> Self {
         self.options = options;
+        self
+    }
+
+    /// Puts a durable outbox, in a directory of its own, in front of the transport. The URL's setting
+    /// `outbox=DIR` does the same. Needs the feature `local`.
+    ///
+    /// Connecting then succeeds with the link down. A decoupled send that is followed until
+    /// [`Sent`](crate::Stage::Sent) is done once it is on this disk, and is forwarded in order when there
+    /// is a link, by this process or the next. All other calls need the link, as they do without an outbox.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir().unwrap();
+    /// # let url = "local://";
+    /// let bus = jcoupling::connect(url).outbox(directory.path()).wait()?;
+    /// bus.sender().send(&"channel:readings".parse()?, "36.8").start()?;
+    /// bus.close().wait()?;
+    /// # Ok::<(), jcoupling::Error>(())
+    /// ```
+    pub fn outbox(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.outbox = Some(directory.into());
         self
     }
 
@@ -61,12 +82,23 @@ impl IntoFuture for Connect {
     type IntoFuture = Call<'static, Bus>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { url, mut options } = self;
+        let Self { url, mut options, outbox } = self;
         let url = url.and_then(|mut url| options.take_from(&mut url).map(|()| url));
         let limit = options.send_timeout;
         let connect = async move {
-            let url = url?;
-            let integrator = connector(url.scheme())?(url, options.clone()).await?;
+            let mut url = url?;
+            let connector = connector(url.scheme())?;
+            let integrator = match url.take("outbox")?.or(outbox) {
+                None => connector(url, options.clone()).await?,
+                #[cfg(feature = "local")]
+                Some(directory) => {
+                    let upstream = options.clone();
+                    let connect = move || connector(url.clone(), upstream.clone());
+                    jcoupling_local::open_outbox(directory, &options, connect).await?
+                }
+                #[cfg(not(feature = "local"))]
+                Some(_) => return Err(needs_feature("an outbox", "local")),
+            };
             Bus::new(integrator, options)
         };
         Call::new("connecting", connect).timeout(limit)
@@ -131,15 +163,9 @@ fn connector(scheme: &str) -> Result<Connector> {
     if let Some((_, connector)) = schemes.iter().find(|(known, _)| known == scheme) {
         return Ok(connector.clone());
     }
-    let unsupported = |feature: &dyn fmt::Display| {
-        Error::new(
-            ErrorKind::Unsupported,
-            format!("{scheme}:// needs the feature \"{feature}\" of the jcoupling crate"),
-        )
-    };
     Err(match scheme {
-        "local" | "quic" | "amqp" => unsupported(&scheme),
-        "amqps" => unsupported(&"amqp"),
+        "local" | "quic" | "amqp" => needs_feature(&format!("{scheme}://"), scheme),
+        "amqps" => needs_feature("amqps://", "amqp"),
         _ => {
             let known: Vec<_> = schemes.iter().map(|(known, _)| format!("{known}://")).collect();
             Error::new(
@@ -148,4 +174,8 @@ fn connector(scheme: &str) -> Result<Connector> {
             )
         }
     })
+}
+
+fn needs_feature(what: &str, feature: &str) -> Error {
+    Error::new(ErrorKind::Unsupported, format!("{what} needs the feature \"{feature}\" of the jcoupling crate"))
 }

@@ -29,7 +29,6 @@ pub struct Bus(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub integrator: Arc<dyn Integrator>,
     pub options: Options,
-    pub capabilities: Capabilities,
     pub outbound: Arc<Outbound>,
     pub receivers: Registry<Endpoint>,
     pub services: Registry<ServiceControl>,
@@ -41,7 +40,6 @@ impl Bus {
     pub fn new(integrator: Arc<dyn Integrator>, options: Options) -> Result<Self> {
         options.check()?;
         Ok(Self(Arc::new(Shared {
-            capabilities: integrator.capabilities(),
             outbound: Outbound::open(integrator.clone(), &options),
             integrator,
             options,
@@ -64,7 +62,7 @@ impl Bus {
     /// Begins a transaction.
     pub fn transaction(&self) -> Result<Transaction> {
         self.check_open()?;
-        require(self.0.capabilities.transactions, "transactions")?;
+        require(self.capabilities().transactions, "transactions")?;
         Ok(Transaction::new(self.clone()))
     }
 
@@ -105,7 +103,7 @@ impl Bus {
     /// Describes every destination, sorted by kind and name.
     pub fn destinations(&self) -> Call<'_, Vec<DestinationInfo>> {
         self.call("listing destinations", async {
-            require(self.0.capabilities.listing, "a list of destinations")?;
+            require(self.capabilities().listing, "a list of destinations")?;
             let mut all = self.0.integrator.list().await?;
             all.sort_by(|a, b| a.destination.cmp(&b.destination));
             Ok(all)
@@ -138,7 +136,7 @@ impl Bus {
 
     /// The extras that the transport supports.
     pub fn capabilities(&self) -> Capabilities {
-        self.0.capabilities
+        self.0.integrator.capabilities()
     }
 
     /// The settings in force.
@@ -189,8 +187,8 @@ impl Bus {
             return Err(Error::new(ErrorKind::Invalid, "max_depth and max_bytes must be at least 1"));
         }
         match destination.space() {
-            Space::Topic => require(self.0.capabilities.topic_limits, "limits on topics"),
-            _ => require(self.0.capabilities.queue_limits, "limits on addresses and channels"),
+            Space::Topic => require(self.capabilities().topic_limits, "limits on topics"),
+            _ => require(self.capabilities().queue_limits, "limits on addresses and channels"),
         }
     }
 }

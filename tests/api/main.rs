@@ -2,6 +2,7 @@
 
 mod cancelling;
 mod durable;
+mod outbox;
 mod processes;
 mod shutdown;
 mod support;

@@ -191,3 +191,25 @@ fn a_full_disk_confirms_nothing_falsely_and_recovers_once_there_is_room() {
     let numbers: Vec<usize> = stored.iter().map(|text| text.split(' ').next().unwrap().parse().unwrap()).collect();
     assert_eq!(numbers, (0..=failed + 1).collect::<Vec<_>>());
 }
+
+#[test]
+fn an_outbox_that_is_killed_offline_forwards_all_that_it_confirmed() {
+    let (centre, work) = (crate::support::memory(), channel("work"));
+    let (url, signal) = crate::outbox::radio("killed", &centre);
+    if let Some(directory) = std::env::var_os(DIRECTORY) {
+        let sender = jcoupling::connect(&url).outbox(directory).wait().unwrap().sender();
+        for n in 0.. {
+            sender.send(&work, format!("{n}")).start().unwrap().wait().unwrap();
+            println!("{SAYS}{n}");
+        }
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let mut child = Process::start(directory.path());
+    let before = (0..100).map(|_| child.said().unwrap()).count();
+    child.kill();
+    let confirmed = before + std::iter::from_fn(|| child.said()).count();
+    let _device = jcoupling::connect(&url).outbox(directory.path()).wait().unwrap();
+    signal.store(true, std::sync::atomic::Ordering::Release);
+    let receiver = centre.receiver(&work).wait().unwrap();
+    (0..confirmed).for_each(|n| assert_eq!(crate::support::next_text(&receiver), n.to_string()));
+}

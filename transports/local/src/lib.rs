@@ -15,6 +15,7 @@ mod broker;
 mod connection;
 mod engine;
 mod links;
+mod outbox;
 mod settings;
 mod store;
 
@@ -26,6 +27,7 @@ use jcoupling_core::{Error, ErrorKind, Options, Result};
 
 use crate::broker::Lease;
 use crate::connection::Connection;
+pub use crate::outbox::open_outbox;
 pub use crate::settings::Settings;
 
 /// Opens the engine that a `local://` URL names, with the [`Settings`] that it has.

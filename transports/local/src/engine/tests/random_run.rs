@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use jcoupling_core::transport::{Failure, Incoming, Outgoing, Report, SendId, Settlement, Step};
-use jcoupling_core::{DeadLetter, DeadReason, Destination, Message, Overflow, QueueLimits, Selector, Stage, Time};
+use jcoupling_core::{
+    DeadLetter, DeadReason, Destination, ErrorKind, Message, Overflow, QueueLimits, Selector, Stage, Time,
+};
 
 use super::rig::{Attached, FakeSink, Rig};
 
@@ -38,6 +40,7 @@ struct Sent {
     destination: Destination,
     time: Time,
     is_delayed: bool,
+    is_cancelled: bool,
     is_stored: bool,
     is_refused: bool,
     /// The queues of its copies, in the engine's numbering.
@@ -153,6 +156,7 @@ impl Run {
             destination: destination(queue),
             time,
             is_delayed,
+            is_cancelled: false,
             is_stored: false,
             is_refused: false,
             queues,
@@ -163,6 +167,7 @@ impl Run {
     /// A time-out is a cancel to the engine.
     fn cancel(&mut self) {
         let (sender, recent) = (self.rig.sender, self.sent.len().saturating_sub(self.random.usize(1..12)));
+        self.sent.get_mut(recent).into_iter().for_each(|sent| sent.is_cancelled = true);
         self.rig.step(|engine| engine.cancel(sender, SendId(recent as u64)));
     }
 
@@ -214,7 +219,9 @@ impl Run {
                 incoming.attempt <= ATTEMPTS && (self.has_crashed || incoming.attempt >= copy.taken),
                 "{incoming:?}"
             );
-            if self.is_ordered && !incoming.redelivered && !self.sent[n].is_delayed {
+            // A crash can bring back a message that had been dropped for being the oldest.
+            let may_be_late = self.has_crashed && receiver.queue == 4;
+            if self.is_ordered && !may_be_late && !incoming.redelivered && !self.sent[n].is_delayed {
                 let last = self.last_in_order[receiver.queue].replace(n);
                 assert!(last < Some(n), "{n} came after {last:?}");
             }
@@ -285,7 +292,13 @@ impl Run {
                     match step {
                         Step::Received => copy.is_received = true,
                         Step::Fault(fault) if fault.code() == jcoupling_core::Fault::ERROR => copy.consumed += 1,
-                        Step::Failed(Failure::NotDelivered(_)) => copy.is_refused = true,
+                        Step::Failed(Failure::NotDelivered(why)) => {
+                            assert!(
+                                sent.is_cancelled || why.kind() != ErrorKind::Cancelled,
+                                "{n} was withdrawn unasked"
+                            );
+                            copy.is_refused = true;
+                        }
                         Step::Failed(Failure::Lost(_)) => copy.is_lost = true,
                         _ => {}
                     }

@@ -73,7 +73,10 @@ impl Sink for FakeSink {
     }
 
     fn deliver(&self, incoming: Incoming, _: &mut Wakeups) -> Handover {
-        self.state.lock().held.push_back(incoming);
+        let mut state = self.state.lock();
+        let credit = state.waiting + if incoming.on_demand { 0 } else { state.window };
+        assert!(state.held.len() < credit, "{incoming:?} came without credit");
+        state.held.push_back(incoming);
         Handover::Held
     }
 
