@@ -46,7 +46,8 @@ impl Collect {
 
     async fn collect(&self, bus: &Bus, ticket: &Ticket) -> Result<(), Failure> {
         let mut interrupts = Interrupts::listen()?;
-        let mut collector = bus.collector(ticket).await.map_err(Failure::of_intermediary)?;
+        let open = async { bus.collector(ticket).await.map_err(Failure::of_intermediary) };
+        let mut collector = super::unless_interrupted(open).await?;
         let (framing, mut status) = (Framing::new(self.raw), Status::Done);
         let mut unfinished = ticket.recipients();
         if unfinished == 0 {

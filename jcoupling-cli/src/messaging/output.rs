@@ -56,7 +56,7 @@ pub async fn write(buffer: Vec<u8>, interrupts: &mut Interrupts) -> Written {
     let counter = progress.clone();
     let mut writing = tokio::task::spawn_blocking(move || {
         let mut stdout = io::stdout().lock();
-        buffer.chunks(PIPE_ATOM).try_for_each(|chunk| {
+        chunks(&buffer).try_for_each(|chunk| {
             stdout.write_all(chunk)?;
             stdout.flush()?;
             counter.fetch_add(chunk.len(), Ordering::Release);
@@ -74,6 +74,15 @@ pub async fn write(buffer: Vec<u8>, interrupts: &mut Interrupts) -> Written {
     };
     let named = |error: io::Error| io::Error::new(error.kind(), format!("cannot write to standard output: {error}"));
     Written { bytes: progress.load(Ordering::Acquire), interrupted, result: result.map_err(named) }
+}
+
+/// Cuts after a newline where it can, because standard output would make two writes of anything else.
+fn chunks(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let most = text.len().min(PIPE_ATOM);
+        let length = text[..most].iter().rposition(|&byte| byte == b'\n').map_or(most, |newline| newline + 1);
+        text.split_off(..length).filter(|chunk| !chunk.is_empty())
+    })
 }
 
 /// Writes a command's whole result.

@@ -133,6 +133,12 @@ impl Running {
         signal(name, &self.id().to_string());
     }
 
+    /// Sends a second Ctrl-C, late enough not to be taken for an echo of the one that has been heard.
+    pub fn interrupt_again(&self) {
+        thread::sleep(Duration::from_millis(110));
+        self.signal("INT");
+    }
+
     /// Waits for the exit, and returns the output that has not been read.
     #[track_caller]
     pub fn finish(mut self) -> Finished {

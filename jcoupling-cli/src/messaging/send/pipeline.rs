@@ -95,6 +95,8 @@ struct Pipeline<'a> {
     most_in_flight: usize,
     /// When the last outcome came, or the wait for one began.
     last_news: Instant,
+    /// Until a warning has said otherwise.
+    expects_text: bool,
     input_ended: bool,
     input_remains: bool,
     can_print: bool,
@@ -119,6 +121,7 @@ impl<'a> Pipeline<'a> {
             bytes_in_flight: 0,
             most_in_flight: command.in_flight.map_or(usual, Into::into).min(bus.options().send_buffer),
             last_news: Instant::now(),
+            expects_text: command.lines && !command.binary,
             input_ended: false,
             input_remains: false,
             can_print: true,
@@ -157,6 +160,10 @@ impl<'a> Pipeline<'a> {
             let cause = format!("the line is over the limit of {} bytes (max_body)", self.bus.options().max_body);
             return Err(Error::new(ErrorKind::TooLarge, cause));
         };
+        if self.expects_text && str::from_utf8(&body).is_err() {
+            self.expects_text = false;
+            note(format_args!("line {} is not UTF-8; such lines are sent as the bytes that they are", self.last_line));
+        }
         let Send { destination, timeout, .. } = self.command;
         let call = self.sender.send(destination, self.template.clone().with_id(id).with_body(body));
         // With no --timeout a line may wait as long as those ahead of it keep moving; see `stall`.
@@ -195,7 +202,9 @@ impl<'a> Pipeline<'a> {
     }
 
     fn stop(&mut self, why: Failure) {
-        self.stopped.get_or_insert(why);
+        if self.stopped.is_none() || why.status != Status::Done {
+            self.stopped = Some(why);
+        }
     }
 
     fn interrupt(&mut self) {

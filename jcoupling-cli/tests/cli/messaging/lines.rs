@@ -8,7 +8,7 @@ use super::{Broker, column, numbers};
 fn a_file_comes_back_whole_and_in_order_in_a_later_process() {
     let broker = Broker::directory();
     let file = [numbers(20_000).as_bytes(), b"\n\n caf\xe9 \0\ta\rb\n", &[b'x'; 300_000], b"\nno newline"].concat();
-    assert_eq!(broker.feed("send channel:a --lines", file.clone()).ok(), "");
+    assert_eq!(broker.feed("send channel:a --lines", file.clone()).failed(0, "line 20003 is not UTF-8").text(), "");
     assert!(broker.run("receive channel:a --count 20005 --timeout 60s").stdout == [&file[..], b"\n"].concat());
     assert_eq!(broker.depth("channel:a"), 0);
 }
@@ -99,7 +99,7 @@ fn ctrl_c_stops_reading_and_a_second_one_withdraws() {
     send.await_complaint("line 2");
     send.signal("INT");
     send.await_complaint("waiting for the lines under way (1)");
-    send.signal("INT");
+    send.interrupt_again();
     send.finish().failed(1, "line 1: cancelled");
     assert_eq!(broker.depth("channel:a"), 1);
 }

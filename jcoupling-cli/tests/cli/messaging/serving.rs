@@ -120,7 +120,7 @@ fn ctrl_c_lets_the_running_command_finish() {
 fn a_second_ctrl_c_stops_the_command_and_puts_its_message_back() {
     let broker = Broker::directory();
     let serve = interrupt_while_serving(&broker);
-    serve.signal("INT");
+    serve.interrupt_again();
     serve.finish().failed(1, "were stopped");
     assert_eq!(broker.run("receive channel:a --count 2").ok(), "1\n2\n");
 }
