@@ -15,8 +15,10 @@ pub(super) fn checks() -> Vec<Check> {
         "death.stored": stored, "a dead receiver's stored message is redelivered and marked, and its address is free";
         "death.coupled": coupled, "if a coupled message's receiver dies, the sender learns that it was received";
         "death.unfollowed": unfollowed, "if nobody follows a coupled message whose receiver dies, it is a dead letter";
-        "death.connection": connection, "a delivery that is unsettled when its connection closes goes to another receiver";
-        "death.poison": poison, "a message that kills its receivers runs out of attempts, and those prefetched beside it do not";
+        "death.connection": connection,
+            "a delivery that is unsettled when its connection closes goes to another receiver";
+        "death.poison": poison,
+            "a message that kills its receivers runs out of attempts, and those prefetched beside it do not";
     }
 }
 

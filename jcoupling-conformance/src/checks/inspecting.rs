@@ -9,7 +9,8 @@ use crate::probe::{Checked, Probe, ensure, numbers, refused, same, unsupported};
 pub(super) fn checks() -> Vec<Check> {
     checks! {
         "inspect.counts": counts, "lookup shows a destination's depth and receivers";
-        "inspect.subscriptions": subscriptions, "durable subscriptions are listed, and can be removed with their messages";
+        "inspect.subscriptions": subscriptions,
+            "durable subscriptions are listed, and can be removed with their messages";
         "inspect.list": list, "every destination is listed until it is deleted";
     }
 }

@@ -10,7 +10,8 @@ use crate::probe::{Checked, Probe, ensure, fail, same};
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
-        "message.fields": fields, "id, typed headers, content type, correlation id, reply-to and times arrive unaltered";
+        "message.fields": fields,
+            "id, typed headers, content type, correlation id, reply-to and times arrive unaltered";
         "message.bodies": bodies, "bodies arrive byte for byte: empty, binary, text in any encoding, JSON and bincode";
     }
 }

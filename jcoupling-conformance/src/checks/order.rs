@@ -10,7 +10,8 @@ pub(super) fn checks() -> Vec<Check> {
     checks! {
         "order.backlog": backlog, "a backlog arrives in order, across a change of receiver";
         "order.mixed": mixed, "coupled and decoupled sends, followed to any stage, arrive in the order of their calls";
-        "order.withdrawn": withdrawn, "a waiting coupled message keeps its place, and withdrawing one disturbs no other";
+        "order.withdrawn": withdrawn,
+            "a waiting coupled message keeps its place, and withdrawing one disturbs no other";
     }
 }
 

@@ -11,7 +11,8 @@ use crate::probe::{BareReceiver, Checked, Probe, ensure, fell_short, refused, sa
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
-        "outcome.not-delivered": not_delivered, "a coupled send with no receiver times out, comes back and never arrives";
+        "outcome.not-delivered": not_delivered,
+            "a coupled send with no receiver times out, comes back and never arrives";
         "outcome.cancelled": cancelled, "cancelling a send withdraws it, and leaves no state";
         "outcome.reached": reached, "a send that falls short says how far it got";
         "outcome.unknown": unknown, "a receiver that freezes in the hand-over makes the outcome unknown";

@@ -8,7 +8,8 @@ use crate::probe::{Checked, Probe, ensure, same, unsupported};
 pub(super) fn checks() -> Vec<Check> {
     checks! {
         "selector.channel": channel, "a selector takes what matches, and the rest stays in order for other receivers";
-        "selector.coupled": coupled, "a coupled message waits for a receiver whose selector matches, and holds up no other";
+        "selector.coupled": coupled,
+            "a coupled message waits for a receiver whose selector matches, and holds up no other";
         "selector.topic": topic, "a subscription gets and stores only what matches its selector";
         "selector.syntax": syntax, "selectors see typed headers and the message's fields, in three-valued logic";
     }

@@ -19,7 +19,8 @@ pub(super) fn checks() -> Vec<Check> {
         "settle.unheard-fault": unheard_fault, "a fault that nobody waits for makes a dead letter";
         "settle.handler-error": handler_error, "a handler's error is a fault if followed, and otherwise is retried";
         "settle.handler-panic": handler_panic, "a handler's panic is a failed attempt, and the service goes on";
-        "settle.coupled": coupled, "a coupled message that is retried or dropped is a fault or a dead letter, never redelivered";
+        "settle.coupled": coupled,
+            "a coupled message that is retried or dropped is a fault or a dead letter, never redelivered";
     }
 }
 

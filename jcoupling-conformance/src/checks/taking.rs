@@ -17,7 +17,8 @@ pub(super) fn checks() -> Vec<Check> {
         "taking.cancel-loop": cancel_loop, "receives that are cancelled again and again lose and reorder nothing";
         "taking.empty-poll": empty_poll, "empty polls leave exactly one receive outstanding";
         "taking.dropped-handle": dropped_handle, "what a dropped receive or join took goes to the next receive";
-        "taking.abandoned": abandoned, "on close, what a dropped receive took goes back, or if coupled to the dead letters";
+        "taking.abandoned": abandoned,
+            "on close, what a dropped receive took goes back, or if coupled to the dead letters";
     }
 }
 

@@ -13,7 +13,8 @@ pub(super) fn checks() -> Vec<Check> {
     checks! {
         "thread.wait": wait, ".wait() works on a plain thread, and inside a runtime";
         "thread.buffer": full_buffer, "a full buffer hands a started message back, and has room again later";
-        "thread.dropped-handle": dropped_handle, "a started send goes on without its handle, and flush tells if it failed";
+        "thread.dropped-handle": dropped_handle,
+            "a started send goes on without its handle, and flush tells if it failed";
         "thread.stream": stream, "a stream yields every message, and ends when its receiver closes";
         "thread.handler": handler, "handlers keep to their limit, and shutting down lets them finish";
     }

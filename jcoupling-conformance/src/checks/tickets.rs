@@ -8,7 +8,8 @@ use crate::probe::{Checked, Probe, Stop, ensure, refused, same, text, unsupporte
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
-        "ticket.collect": collect, "requester, responder and collector are never there together, and response and fault arrive";
+        "ticket.collect": collect,
+            "requester, responder and collector are never there together, and response and fault arrive";
         "ticket.topic": topic, "a ticket for a topic yields each subscriber's responses";
         "ticket.expiry": expiry, "waiting on a ticket ends when it expires";
     }

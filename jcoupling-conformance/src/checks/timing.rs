@@ -9,7 +9,8 @@ use crate::probe::{Checked, Probe, Stop, ensure, fell_short, numbers, refused, s
 
 pub(super) fn checks() -> Vec<Check> {
     checks! {
-        "expiry.stored": stored, "a message that expires, by a time or a time to live, is a dead letter and never arrives";
+        "expiry.stored": stored,
+            "a message that expires, by a time or a time to live, is a dead letter and never arrives";
         "expiry.followed": followed, "a sender that follows a message hears that it expired";
         "expiry.prefetched": prefetched, "a message that expires while it is fetched ahead is not handed over";
         "expiry.coupled": coupled, "a coupled message that expires is not delivered";

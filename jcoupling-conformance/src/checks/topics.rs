@@ -14,7 +14,8 @@ pub(super) fn checks() -> Vec<Check> {
         "topic.durable": durable, "a named subscription outlives its receiver, and an unnamed one does not";
         "topic.shared": shared, "receivers that share a subscription share its one copy";
         "topic.rendezvous": rendezvous, "a coupled send waits for a connected subscriber, and is stored for no other";
-        "topic.latecomer": latecomer, "a coupled send is for those connected at that moment, and not for one who comes later";
+        "topic.latecomer": latecomer,
+            "a coupled send is for those connected at that moment, and not for one who comes later";
         "topic.results": results, "a gather yields a result for each subscriber, and knows when it is complete";
         "topic.stalled": stalled, "a stalled subscriber delays no other, and is reported on its own";
         "topic.full-wait": full_wait, "a full subscription makes senders wait, by default";
