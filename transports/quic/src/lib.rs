@@ -1,11 +1,19 @@
 //! The QUIC transport of jcoupling: client and hub.
+//!
+//! A [`Hub`] serves any bus to the network, and writes a URL with which `jcoupling::connect` reaches
+//! it. Clients ride out disconnection by themselves.
 
-use std::sync::Arc;
+mod client;
+mod course;
+mod hub;
+mod limits;
+mod net;
+mod pipe;
+mod tls;
+mod wire;
 
-use jcoupling_core::transport::{Integrator, Url};
-use jcoupling_core::{Error, ErrorKind, Options, Result};
-
-/// Connects to the intermediary that a URL names.
-pub async fn connect(url: Url, _options: Options) -> Result<Arc<dyn Integrator>> {
-    Err(Error::new(ErrorKind::Unsupported, format!("{}:// is not available", url.scheme())))
-}
+pub use crate::client::connect;
+pub use crate::hub::{DestinationPattern, Hub, HubConfig, HubMetrics, Token, User};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use crate::wire::exercise::decode_anything;

@@ -1,0 +1,4 @@
+//! Clients and hubs in one process, over real UDP sockets.
+
+mod conformance;
+mod support;
