@@ -14,3 +14,8 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<(), Failure> {
     let text = serde_json::to_string(value).map_err(Failure::error)?;
     Ok(writeln!(io::stdout().lock(), "{text}")?)
 }
+
+/// Makes `text` safe in the content and attributes of HTML and SVG.
+pub fn escape_markup(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

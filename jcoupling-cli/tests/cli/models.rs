@@ -1,6 +1,10 @@
 //! `net`, `compare`, `advise` and `explain`.
 
+mod advise;
+mod compare;
+mod explain;
 mod net;
+mod replay;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
