@@ -45,31 +45,19 @@ impl Chart {
         let mut stages = HashMap::new();
         let (mut rows, mut held) = (Vec::<Row>::new(), BTreeSet::new());
         for &event in events {
+            // A started call returns too soon for a bar.
             match event {
-                Event::SendCalled(..) => held.insert(SENDER),
-                Event::ReceiveCalled(r) => held.insert(lane(r)),
+                Event::SendCalled(..) if pattern.send() == Thread::Blocking => held.insert(SENDER),
+                Event::ReceiveCalled(r) if pattern.receive() == Thread::Blocking => held.insert(lane(r)),
                 Event::SendReturned(_) => held.remove(&SENDER),
                 Event::ReceiveReturned(r) | Event::ReceiveCancelled(r) => held.remove(&lane(r)),
                 _ => false,
             };
-            match (describe(event, &mut stages), rows.last_mut()) {
-                (Some((mark, label)), _) => rows.push(Row { mark, label, held: held.clone() }),
-                // A call that returned before anything else happened is drawn without a bar, if it was meant to.
-                (None, Some(last)) if is_started(pattern, last.mark) => last.held.clone_from(&held),
-                (None, _) => {}
-            }
+            rows.extend(describe(event, &mut stages).map(|(mark, label)| Row { mark, label, held: held.clone() }));
         }
         let last = rows.iter().map(|row| row.mark.ends().0.max(row.mark.ends().1)).max().unwrap_or(DESTINATION);
         let receivers = (1..last).map(|number| format!("receiver {number}"));
         Self { lanes: ["sender".to_owned(), pattern.space().to_string()].into_iter().chain(receivers).collect(), rows }
-    }
-}
-
-fn is_started(pattern: Pattern, mark: Mark) -> bool {
-    match mark {
-        Mark::Call(SENDER) => pattern.send() == Thread::NonBlocking,
-        Mark::Call(_) => pattern.receive() == Thread::NonBlocking,
-        _ => false,
     }
 }
 

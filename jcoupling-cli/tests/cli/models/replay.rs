@@ -23,7 +23,7 @@ fn each_trace_fits_its_own_net_and_no_neighbour(url: &str) {
     assert_eq!(report.results().len(), 24);
     for result in report.results() {
         let own = translate::coupling(result.pattern.unwrap());
-        assert_eq!(replay(result, own), Replay::Accepted, "{own}: {:#?}", translate::events(&result.trace));
+        assert_eq!(replay(result, own), Replay::Accepted, "{own}: {:?}", translate::events(&result.trace));
         for neighbour in own.neighbours() {
             assert_ne!(replay(result, neighbour), Replay::Accepted, "{neighbour} accepts the trace of {own}");
         }
@@ -51,9 +51,11 @@ async fn the_traces_of_broken_transports_are_rejected() {
         suite.only([flaw.caught_by().to_string()]).unwrap().await
     };
     let reports = futures_util::future::join_all(Flaw::ALL.iter().map(record)).await;
-    for (flaw, report) in Flaw::ALL.iter().zip(reports) {
+    let accepted = Flaw::ALL.iter().zip(reports).filter_map(|(flaw, report)| {
         let result = &report.results()[0];
-        let verdict = replay(result, translate::coupling(flaw.caught_by()));
-        assert!(matches!(verdict, Replay::Rejected(_)), "{flaw:?}: {:#?}", translate::events(&result.trace));
-    }
+        let is_accepted = replay(result, translate::coupling(flaw.caught_by())) == Replay::Accepted;
+        is_accepted.then(|| format!("{flaw:?} ({}): {:?}\n", result.observed, translate::events(&result.trace)))
+    });
+    let accepted: String = accepted.collect();
+    assert!(accepted.is_empty(), "the nets accept these:\n{accepted}");
 }
