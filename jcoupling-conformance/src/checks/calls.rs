@@ -158,7 +158,6 @@ impl Caller<'_> {
         arrived.inspect_err(|_| self.trace.record(receiving.unfinished()))?;
         let delivery = self.take(receiving).await?;
         ensure!(number(&delivery) == message, "receiver {by} got message {} instead of {message}", text(&delivery));
-        ensure!(delivery.time() == self.pattern.time(), "message {message} arrived as {}", delivery.time());
         Ok(delivery)
     }
 

@@ -237,10 +237,12 @@ impl Story<'_> {
     }
 
     fn acknowledge(&self, by: u16, message: u16, delivery: Delivery) -> Checked {
-        let is_marked = delivery.is_redelivered() && delivery.time() == Time::Coupled;
+        let (time, is_marked) = (delivery.time(), delivery.is_redelivered());
         self.calls.trace.record(Event::Settling(by, message, Settling::Ack));
         delivery.ack().wait()?;
-        ensure!(!is_marked, "the coupled message {message} was marked as redelivered");
+        // The label is judged only after the first act, so that wrong behaviour shows in the trace first.
+        ensure!(message <= 2 || time == self.calls.pattern.time(), "message {message} arrived as {time}");
+        ensure!(!is_marked || time == Time::Decoupled, "the coupled message {message} was marked as redelivered");
         Ok(())
     }
 

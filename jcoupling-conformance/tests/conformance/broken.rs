@@ -39,7 +39,7 @@ macro_rules! caught {
 }
 
 caught! {
-    buffers_coupled: BuffersCoupled, "message 1 arrived as decoupled",
+    buffers_coupled: BuffersCoupled, "finished before receiver 1 had taken it",
         ["M1", "taking.idle", "taking.prefetch", "outcome.not-delivered", "topic.rendezvous", "close.bus"];
     acks_early: AcksEarly, "finished as processed before it was acknowledged",
         ["R2", "R4", "R5", "R6", "settle.exhausted", "death.coupled"];
