@@ -16,7 +16,7 @@ pub enum Command {
     Compare(compare::Arguments),
     /// Find the patterns that fit your requirements, and who supports them.
     Advise(advise::Arguments),
-    /// Describe a pattern, and draw the sequence chart of a recorded run.
+    /// Describe a pattern, and draw the sequence chart of a run, in memory unless you choose a transport.
     Explain(explain::Arguments),
     /// Check, draw and export Petri nets, and synthesise adapters.
     #[command(subcommand)]

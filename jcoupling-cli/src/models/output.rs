@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 
-use crate::exit::Failure;
+use crate::exit::{Failure, harmless};
 
-/// Prints `text` as lines. Control characters, with which a name could steer a terminal, are replaced.
+/// Prints `text` as lines. Control characters, with which a name could steer a terminal, are made harmless.
 pub fn print(text: &str) -> Result<(), Failure> {
-    let text = text.replace(|c: char| c.is_control() && c != '\n', "\u{FFFD}");
+    let text = harmless(text, &['\n']);
     Ok(writeln!(io::stdout().lock(), "{}", text.trim_end())?)
 }
 

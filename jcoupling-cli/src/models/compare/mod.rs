@@ -19,6 +19,7 @@ use self::report::{Column, Report};
 use self::subject::{Miss, Subject};
 use self::transport::Transport;
 use super::output::{print, print_json};
+use crate::connection::closing;
 use crate::exit::Failure;
 
 #[derive(clap::Args)]
@@ -54,7 +55,9 @@ enum Format {
 }
 
 pub async fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let urls: Vec<Url> = arguments.urls.iter().map(|url| url.parse()).collect::<Result<_, _>>()?;
+    // A variable that is set but empty counts as not set.
+    let texts = if arguments.urls == [""] { &["local://".to_owned()][..] } else { &arguments.urls };
+    let urls: Vec<Url> = texts.iter().map(|url| url.parse()).collect::<Result<_, _>>()?;
     let mut session = Session {
         interrupted: pin!(crate::signals::interrupted()?),
         report: Report {
@@ -63,7 +66,7 @@ pub async fn run(arguments: &Arguments) -> Result<(), Failure> {
             measured_at: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
         },
     };
-    for (text, url) in arguments.urls.iter().zip(urls) {
+    for (text, url) in texts.iter().zip(urls) {
         session.transport(text, &url).await?;
         if ["amqp", "amqps"].contains(&url.scheme()) {
             session.baseline(url).await?;
@@ -91,14 +94,15 @@ struct Session<'a> {
 
 impl Session<'_> {
     async fn transport(&mut self, text: &str, url: &Url) -> Result<(), Failure> {
-        let bus = self.unless_interrupted(jcoupling::connect(text)).await??;
+        let bus = self.unless_interrupted(jcoupling::connect(text)).await?.map_err(Failure::of_intermediary)?;
         let probed = self.probe(url.scheme(), place(url), &Transport::new(&bus)).await;
-        let closed = bus.close().await;
-        self.report.columns.push(Column { capabilities: Some(bus.capabilities()), ..probed? });
-        Ok(closed?)
+        let capabilities = Some(bus.capabilities());
+        closing(&bus, probed.map(|column| self.report.columns.push(Column { capabilities, ..column }))).await
     }
 
-    async fn baseline(&mut self, url: Url) -> Result<(), Failure> {
+    async fn baseline(&mut self, mut url: Url) -> Result<(), Failure> {
+        // The settings of a bus mean nothing to a bare connection.
+        jcoupling::Options::default().take_from(&mut url)?;
         let place = format!("{} without jcoupling", place(&url));
         let broker = self.unless_interrupted(probes::in_time("connecting", BareAmqp::connect(url))).await?;
         let broker = broker.map_err(|Miss(cause)| Failure::error(format!("bare AMQP: {cause}")))?;

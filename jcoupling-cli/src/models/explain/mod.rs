@@ -12,24 +12,17 @@ use jcoupling_model::coupling::{Event, Replay};
 use self::chart::Chart;
 use super::output::print;
 use super::profile::Profile;
+use crate::connection::{Connection, closing};
 use crate::exit::Failure;
 
-#[derive(clap::Args)]
+#[derive(Debug, clap::Args)]
 pub struct Arguments {
     /// C1 to C24.
     pattern: Pattern,
-    /// Where to record the run. Without one, on a bus in memory.
-    #[arg(long, env = "JCOUPLING_URL", hide_env_values = true)]
-    url: Option<String>,
+    #[command(flatten)]
+    connection: Connection,
     #[arg(long, value_enum, default_value_t = Format::Text, ignore_case = true)]
     format: Format,
-}
-
-/// The URL holds secrets.
-impl std::fmt::Debug for Arguments {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Arguments").field("pattern", &self.pattern).finish_non_exhaustive()
-    }
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -44,9 +37,9 @@ enum Format {
 
 pub async fn run(arguments: &Arguments) -> Result<(), Failure> {
     let pattern = arguments.pattern;
-    let bus = jcoupling::connect(arguments.url.as_deref().unwrap_or("local://")).await?;
+    let bus = arguments.connection.connect_or_local().await?;
     let report = Suite::matrix(&bus).only([pattern.to_string()])?.await;
-    bus.close().await?;
+    closing(&bus, Ok(())).await?;
     let result = report.results().first().ok_or_else(|| Failure::error("no run was recorded"))?;
     let events = translate::events(&result.trace).ok_or_else(|| Failure::error("the run has an unknown event"))?;
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::run;
 
 fn patterns(flags: &str) -> Vec<Value> {
-    let report = run(&format!("advise --json {flags}")).json();
+    let report = run(&format!("advise --json {flags}")).report();
     report["patterns"].as_array().unwrap().clone()
 }
 
@@ -25,7 +25,7 @@ fn the_hospital_needs_c14_or_c16() {
             assert_eq!(pattern["partial"], json!(["JMS", "WebSphere MQ", "MSMQ"]));
         }
     }
-    let text = run("advise --intermittent --changing-receivers --single-copy").ok();
+    let text = run("advise --intermittent --changing-receivers --single-copy").ok().to_owned();
     assert!(text.starts_with("C14: non-blocking send, blocking receive, time-decoupled, channel\n"), "{text}");
     assert!(text.contains("in part:  JMS, WebSphere MQ, MSMQ\n") && text.contains("not measured"));
 }
@@ -41,9 +41,9 @@ fn needs_narrow_the_systems() {
 #[test]
 fn requirements_at_odds_are_named() {
     let outcome = run("advise --single-copy --space topic --send blocking");
-    assert_eq!((outcome.status, &*outcome.out), (2, ""));
-    assert!(outcome.err.contains("--space and --single-copy are at odds"), "{}", outcome.err);
-    assert!(run("advise --needs 5").err.contains("use M1, M2 or R1 to R6"));
+    assert_eq!((outcome.status, outcome.text()), (Some(2), ""));
+    assert!(outcome.stderr.contains("--space and --single-copy are at odds"), "{}", outcome.stderr);
+    assert!(run("advise --needs 5").stderr.contains("use M1, M2 or R1 to R6"));
 }
 
 /// The advised lines, as the compiler has seen them.

@@ -22,8 +22,8 @@ fn the_published_table_stands_beside_measured_transports() {
     let folder = tempfile::tempdir().unwrap();
     let url = format!("local://{}", folder.path().display());
     let outcome = run(&format!("compare --json --rounds 3 --url local:// --url {url}"));
-    let report = outcome.json();
-    assert_eq!((outcome.status, report["rows"].as_array().unwrap().len()), (0, 17));
+    let report = outcome.report();
+    assert_eq!((outcome.status, report["rows"].as_array().unwrap().len()), (Some(0), 17));
     for (name, full, partial) in [
         ("Java Spaces", "1 3 4 6 8", "9"),
         ("Axis", "1 4 5 7 R2 R3 R4 R5", "6"),
@@ -48,9 +48,20 @@ fn the_published_table_stands_beside_measured_transports() {
 }
 
 #[test]
+fn a_hub_is_probed_and_its_token_stays_out_of_the_report() {
+    let (hub, bus) = super::hub();
+    let outcome = run(&format!("compare --json --rounds 3 --url {}", hub.url()));
+    let report = outcome.report();
+    assert_eq!(rows(system(&report, "quic"), "holds", true), ROWS, "{report}");
+    assert_eq!(system(&report, "quic")["place"], format!("at {}", hub.local_addr()));
+    assert!(!outcome.ok().contains(hub.url().rsplit('=').next().unwrap()));
+    assert_eq!(bus.destinations().wait().unwrap(), []);
+}
+
+#[test]
 fn every_format_marks_what_was_not_measured() {
     let [text, markdown, page] = std::thread::scope(|scope| {
-        let start = |format| scope.spawn(move || run(&format!("compare --rounds 1 --format {format}")).ok());
+        let start = |format| scope.spawn(move || run(&format!("compare --rounds 1 --format {format}")).ok().to_owned());
         ["text", "markdown", "html"].map(start).map(|thread| thread.join().unwrap())
     });
     for output in [&text, &markdown, &page] {
@@ -68,8 +79,8 @@ fn every_format_marks_what_was_not_measured() {
 fn a_bad_url_is_refused_without_repeating_it() {
     for url in ["user:secret@nowhere", "carrier-pigeon://user:secret@loft"] {
         let outcome = run(&format!("compare --url {url}"));
-        assert_eq!((outcome.status, &*outcome.out), (2, ""));
-        assert!(outcome.err.contains("scheme") && !outcome.err.contains("secret"), "{}", outcome.err);
+        assert_eq!((outcome.status, outcome.text()), (Some(2), ""));
+        assert!(outcome.stderr.contains("scheme") && !outcome.stderr.contains("secret"), "{}", outcome.stderr);
     }
 }
 
@@ -78,7 +89,7 @@ fn a_bad_url_is_refused_without_repeating_it() {
 fn bare_amqp_fails_time_coupling_and_the_amqp_transport_does_not() {
     let url = std::env::var("JCOUPLING_AMQP_URL").unwrap();
     let outcome = run(&format!("compare --json --rounds 3 --url {url}"));
-    let report = outcome.json();
+    let report = outcome.report();
     let (ours, bare) = (system(&report, "amqp"), system(&report, "bare AMQP"));
     assert_eq!(rows(ours, "holds", true), ROWS, "{ours}");
     assert_eq!(rows(ours, "means", "native"), ["1", "2", "3", "4", "6", "8", "9"]);

@@ -4,7 +4,7 @@ use super::run;
 
 #[test]
 fn a_pattern_is_described_drawn_and_replayed() {
-    let text = run("explain c14").ok();
+    let text = run("explain c14").ok().to_owned();
     for part in [
         "C14: non-blocking send, blocking receive, time-decoupled, channel\n",
         "in part:  JMS, WebSphere MQ, MSMQ\n",
@@ -19,7 +19,7 @@ fn a_pattern_is_described_drawn_and_replayed() {
 
 #[test]
 fn mermaid_shows_who_is_held() {
-    let chart = run("explain C3 --format mermaid").ok();
+    let chart = run("explain C3 --format mermaid").ok().to_owned();
     assert!(chart.starts_with("sequenceDiagram\n") && chart.contains("L1-->>L3: refused\n"), "{chart}");
     assert!(chart.contains("L0->>L1: send m1\n    activate L0\n"), "{chart}");
     assert_eq!(chart.matches(" activate L0").count(), chart.matches(" deactivate L0").count());
@@ -28,7 +28,7 @@ fn mermaid_shows_who_is_held() {
 
 #[test]
 fn svg_is_a_whole_image() {
-    let image = run("explain C17 --format SVG").ok();
+    let image = run("explain C17 --format SVG").ok().to_owned();
     assert!(image.starts_with("<svg xmlns=") && image.ends_with("</svg>\n"));
     assert!(image.contains(">receiver 2</text>") && image.contains(": not delivered</text>"));
 }
@@ -36,5 +36,5 @@ fn svg_is_a_whole_image() {
 #[test]
 fn an_unknown_pattern_is_refused() {
     let outcome = run("explain C25");
-    assert!(outcome.status == 2 && outcome.err.contains("C1 to C24"), "{}", outcome.err);
+    outcome.failed(2, "C1 to C24");
 }

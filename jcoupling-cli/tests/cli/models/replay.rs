@@ -41,6 +41,18 @@ fn traces_on_disk() {
     each_trace_fits_its_own_net_and_no_neighbour(&format!("local://{}", folder.path().display()));
 }
 
+#[test]
+fn traces_over_quic() {
+    let (hub, _bus) = super::hub();
+    each_trace_fits_its_own_net_and_no_neighbour(hub.url());
+}
+
+#[test]
+#[ignore = "needs RabbitMQ: run scripts/test"]
+fn traces_over_amqp() {
+    each_trace_fits_its_own_net_and_no_neighbour(&std::env::var("JCOUPLING_AMQP_URL").unwrap());
+}
+
 #[tokio::test]
 async fn the_traces_of_broken_transports_are_rejected() {
     let record = async |flaw: &Flaw| {
