@@ -84,6 +84,9 @@ impl Slip {
 impl<T: Send + 'static> Route<T> {
     /// Ends the route by sending each value to the next stop on its [`Slip`]. After the last stop, the
     /// value is the response. A message with no slip is invalid.
+    ///
+    /// While the sender follows the message, each stop waits for the next, so a slip that comes back to a
+    /// stop needs a reply-to instead, or more [`concurrency`](Flow::concurrency) there.
     pub fn follow_slip<M>(self) -> Flow
     where
         T: ToMessage<M>,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use jcoupling_core::{Bytes, Message};
@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 
 use super::machine::checked_key;
 use super::{Limits, Shelf, Store, WhenFull};
+use crate::error::RouteError;
 use crate::route::Route;
 
 /// The settings of [`Route::idempotent`].
@@ -52,17 +53,20 @@ impl<T: Send + 'static> Route<T> {
     ///
     /// A message is remembered only once the rest of the route has succeeded, so a failure, or a crash
     /// between the two, lets it through again.
-    pub fn idempotent(self, settings: Idempotent<T>) -> Self {
+    pub fn idempotent(mut self, settings: Idempotent<T>) -> Self {
         let Idempotent { store, name, key, window, limits } = settings;
-        let shelf = match store.section(&name, "idempotent receiver").and_then(Shelf::open) {
-            Ok(shelf) => shelf,
-            Err(error) => return self.refuse(error),
-        };
+        let shelf = Arc::new(OnceLock::new());
+        let opened = shelf.clone();
+        self.plan.tasks.push(Box::new(move |_| {
+            let _ = opened.set(Shelf::open(store.section(&name, "idempotent receiver")?)?);
+            Ok(Box::pin(async {}))
+        }));
         let busy = Arc::new(Busy::default());
         self.step(move |value, trip, next| {
             let (key, shelf, busy) = (checked_key(key(&value, &trip.head)), shelf.clone(), busy.clone());
             async move {
                 let (key, context) = (key?, trip.context.clone());
+                let shelf = shelf.get().ok_or_else(RouteError::stopped)?;
                 let _turn = busy.turn(&key).await;
                 if let Some(earlier) = shelf.get(key.clone()).await.map_err(|error| context.broken(error))? {
                     return Ok((!earlier.is_empty()).then(|| Message::from_encoded(earlier)).transpose()?);

@@ -57,8 +57,8 @@ impl Store {
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let open = move || {
-            let file = options.read(true).write(true).create(true).truncate(false).open(path)?;
-            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create_file(file)
+            options.write(true).create(true).truncate(false).open(path)?;
+            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create(path)
         };
         let database = match std::panic::catch_unwind(open) {
             Ok(Ok(database)) => database,

@@ -1,0 +1,116 @@
+//! The store's file: the format that must stay readable, and files that are not sound.
+
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/state-format-1.redb");
+const CENTURY: u64 = 100 * 365 * 86_400;
+
+fn channel(name: &str) -> Destination {
+    Destination::channel(name).unwrap()
+}
+
+fn copy_of_fixture(folder: &Path) -> PathBuf {
+    let path = folder.join("state");
+    std::fs::copy(FIXTURE, &path).unwrap();
+    path
+}
+
+/// One step of each kind. The aggregator's output waits for a receiver.
+async fn every_step(rig: &Rig, store: &Store) -> (DynamicRouter, Vec<Running>) {
+    let (router, claims) = (DynamicRouter::open(store, "router").unwrap(), ClaimCheck::open(store, "claims").unwrap());
+    let claims = claims.lifetime(secs(CENTURY));
+    let numbers = |name| rig.from(&channel(name)).decode::<u32>();
+    let pairs = Aggregator::new(store, "pairs", |number| number / 10).size(2).deadline(secs(CENTURY));
+    let process = ProcessManager::new(store, "process", |run: &mut Conversation<u32>, event| {
+        match event {
+            Event::Started(first) => {
+                run.state = first.decode()?;
+                run.compensate_with(&channel("undone"), "undo");
+                run.time_out_after(secs(CENTURY));
+            }
+            _ => run.abort(Fault::new("aborted", run.state.to_string())),
+        }
+        Ok(())
+    });
+    let flows = [
+        numbers("pairs").aggregate(pairs).map(|pair| pair.items).to(Hop::new(&channel("paired")).coupled()),
+        numbers("order").resequence(Resequencer::new(store, "order", |n| (0, u64::from(*n)))).to(channel("ordered")),
+        numbers("once").idempotent(Idempotent::new(store, "once").window(secs(CENTURY))).reply(),
+        numbers("check-in").check_in(&claims, |_| 0).to(channel("claimed")),
+        numbers("check-out").check_out(&claims, |whole: u32, _| whole).reply(),
+        rig.from(&channel("process")).manage(process).end(),
+        rig.from(&channel("router")).route_by(&router),
+    ];
+    (router, futures_util::future::try_join_all(flows.map(Flow::start)).await.unwrap())
+}
+
+#[tokio::test]
+#[ignore = "writes the fixture; run it only for a new format, under a new name"]
+async fn write_the_fixture() {
+    assert!(!Path::new(FIXTURE).exists());
+    let (rig, store) = (Rig::local().await, Store::open(FIXTURE).unwrap());
+    let (router, routes) = every_step(&rig, &store).await;
+    router.apply(Rule::new(&channel("eu"), "region = 'eu'").unwrap()).await.unwrap();
+    for (step, number) in [("pairs", 11), ("pairs", 12), ("pairs", 21), ("order", 1), ("once", 5), ("process", 7)] {
+        rig.process(&channel(step), json(number).with_id(format!("{step}-{number}"))).await.unwrap();
+    }
+    rig.send(&channel("check-in"), json(42).with_id("whole")).await;
+    println!("{:?}", rig.take_one(&channel("claimed")).await.header("jc.claim"));
+    futures_util::future::try_join_all(routes.into_iter().map(Running::shutdown)).await.unwrap();
+    drop((router, store));
+    redb::Database::open(FIXTURE).unwrap().compact(redb::CompactionMode::Maximum).unwrap();
+}
+
+#[tokio::test]
+async fn the_fixture_of_format_1_holds_the_state_of_every_step() {
+    let (rig, folder) = (Rig::local().await, tempfile::tempdir().unwrap());
+    let _steps = every_step(&rig, &Store::open(copy_of_fixture(folder.path())).unwrap()).await;
+
+    rig.process(&channel("pairs"), json(21).with_id("pairs-21")).await.unwrap();
+    rig.send(&channel("pairs"), "22").await;
+    assert_eq!(rig.values::<[u32; 2]>(&channel("paired"), 2).await, [[11, 12], [21, 22]]);
+    rig.send(&channel("order"), "0").await;
+    assert_eq!(rig.values::<u32>(&channel("ordered"), 2).await, [0, 1]);
+    assert_eq!(rig.ask(&channel("once"), json(6).with_id("once-5")).await.unwrap().text().unwrap(), "5");
+    let claim = json(0).with_header("jc.claim", "ab68dcb43dc87b3b4694fe12cb197049");
+    assert_eq!(rig.ask(&channel("check-out"), claim).await.unwrap().text().unwrap(), "42");
+    rig.send(&channel("process"), json(0).with_correlation_id("process-7")).await;
+    assert_eq!(rig.take_one(&channel("undone")).await.text().unwrap(), "undo");
+    assert_eq!(failure_reason(&rig.take_one(&channel("process.failed")).await), Some("aborted: 7"));
+    rig.send(&channel("router"), json(1).with_header("region", "eu")).await;
+    assert_eq!(rig.values::<u32>(&channel("eu"), 1).await, [1]);
+}
+
+#[test]
+fn a_file_that_cannot_be_used_is_named_with_the_cause() {
+    let folder = tempfile::tempdir().unwrap();
+    let complaint = |path: &Path| {
+        let error = Store::open(path).unwrap_err().to_string();
+        assert!(error.contains(&*path.to_string_lossy()), "{error}");
+        error
+    };
+    let edited = |table: &str| {
+        let path = folder.path().join(table);
+        let transaction = redb::Database::create(&path).unwrap().begin_write().unwrap();
+        transaction.open_table(redb::TableDefinition::<&str, u64>::new(table)).unwrap().insert("format", 2).unwrap();
+        transaction.commit().unwrap();
+        path
+    };
+    assert!(complaint(&edited("meta")).contains("has format 2"));
+    assert!(complaint(&edited("foreign")).contains("other program"));
+    assert!(complaint(&folder.path().join("missing/state")).contains("cannot be opened"));
+
+    let path = copy_of_fixture(folder.path());
+    let (open, sound) = (Store::open(&path).unwrap(), std::fs::read(FIXTURE).unwrap());
+    assert!(complaint(&path).contains("in use"));
+    drop(open);
+    let mut flipped = sound.clone();
+    let places: Vec<_> = sound.windows(4).enumerate().filter(|(_, word)| word == b"undo").map(|(at, _)| at).collect();
+    places.into_iter().for_each(|at| flipped[at] ^= 1);
+    for damaged in [&flipped[..], &sound[..sound.len() / 2], b"some text"] {
+        std::fs::write(&path, damaged).unwrap();
+        complaint(&path);
+    }
+}
