@@ -1,13 +1,15 @@
 //! The settings of a hub, and the file that they can come from.
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use jcoupling_core::transport::{read_text_file, read_toml_file};
-use jcoupling_core::{Options, Result};
+use jcoupling_core::{Error, Options, Result};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
+use toml::Spanned;
 
 use super::users::{DestinationPattern, Token, User};
 use crate::net::{DEFAULT_PORT, Host, check_idle_timeout, invalid};
@@ -81,15 +83,22 @@ impl HubConfig {
         let (path, defaults) = (path.as_ref(), Self::default());
         let file: File = read_toml_file(path)?;
         let beside = |name: PathBuf| path.parent().unwrap_or(Path::new("")).join(name);
-        let config = Self {
+        let text = read_text_file(path)?;
+        let at = |span: Range<usize>, key: &str, error: Error| {
+            let line = 1 + text.bytes().take(span.start).filter(|byte| *byte == b'\n').count();
+            invalid(format_args!("{}, line {line}, key {key}: {error}", path.display()))
+        };
+        let (key_span, owner_span) =
+            (file.key_file.as_ref().map(Spanned::span), file.owner.as_ref().map(Spanned::span));
+        let mut config = Self {
             listen: file.listen.map_or(defaults.listen, |host| host.0),
             advertise: file.advertise.map(|host| host.0),
             data: file.data.map(beside),
             certificate_file: file.certificate_file.map(beside),
-            key_file: file.key_file.map(beside),
+            key_file: file.key_file.map(Spanned::into_inner).map(beside),
             client_ca_file: file.client_ca_file.map(beside),
-            owner: file.owner.unwrap_or(defaults.owner),
-            users: file.users.into_iter().map(|entry| entry.into_user(beside)).collect::<Result<_>>()?,
+            owner: file.owner.map_or(defaults.owner, Spanned::into_inner),
+            users: Vec::new(),
             idle_timeout: file.idle_timeout.map_or(defaults.idle_timeout, |limit| limit.0),
             drain_timeout: file.drain_timeout.map_or(defaults.drain_timeout, |limit| limit.0.into()),
             max_body: file.max_body.map_or(defaults.max_body, |size| size.0),
@@ -97,7 +106,22 @@ impl HubConfig {
             max_connections: file.max_connections.map_or(defaults.max_connections, |count| count.0),
             max_client_bytes: file.max_client_bytes.map_or(defaults.max_client_bytes, |size| size.0),
         };
-        config.check().map_err(|error| invalid(format_args!("{}: {error}", path.display())))?;
+        for mut entry in file.users {
+            let (name_span, token_file) = (entry.name.span(), entry.token_file.take());
+            let mut user = entry.into_user();
+            if let Some(token_file) = token_file {
+                let span = token_file.span();
+                let read = match user.token {
+                    Some(_) => Err(invalid("give token or token_file, not both")),
+                    None => read_token(&beside(token_file.into_inner())),
+                };
+                user.token = Some(read.map_err(|error| at(span, "token_file", error))?.1);
+            }
+            config.check_user(&user, &config.users).map_err(|error| at(name_span, "name", error))?;
+            config.users.push(user);
+        }
+        config.check_key().map_err(|error| at(key_span.unwrap_or_default(), "key_file", error))?;
+        config.check_owner().map_err(|error| at(owner_span.unwrap_or_default(), "owner", error))?;
         Ok(config)
     }
 
@@ -111,30 +135,40 @@ impl HubConfig {
         ] {
             check_range(value, most).map_err(|flaw| invalid(format_args!("{name}: {flaw}")))?;
         }
-        if self.key_file.is_some() && self.certificate_file.is_none() {
-            return Err(invalid("key_file needs certificate_file"));
-        } else if !self.owner && self.users.is_empty() {
-            return Err(invalid("with owner = false and no users, nobody could connect"));
-        }
-        for (position, user) in self.users.iter().enumerate() {
-            user.check()?;
-            let credentials = |user: &User| (user.token.as_ref().map(|token| token.0), user.certificate_name.clone());
-            let twin = |other: &&User| match (credentials(user), credentials(other)) {
-                ((Some(token), _), (Some(other), _)) => token == other,
-                (own, other) => own == other,
-            };
-            let flaw = if self.users[..position].iter().any(|other| other.name == user.name) {
-                "is there twice".into()
-            } else if let Some(twin) = self.users[..position].iter().find(twin) {
-                format!("has the same credentials as {:?}", twin.name)
-            } else if user.certificate_name.is_some() && self.client_ca_file.is_none() {
-                "has a certificate_name, which needs client_ca_file".into()
-            } else {
-                continue;
-            };
-            return Err(invalid(format_args!("the user {:?} {flaw}", user.name)));
-        }
-        Ok(())
+        self.users
+            .iter()
+            .enumerate()
+            .try_for_each(|(position, user)| self.check_user(user, &self.users[..position]))?;
+        self.check_key().and_then(|()| self.check_owner())
+    }
+
+    fn check_key(&self) -> Result<()> {
+        let is_alone = self.key_file.is_some() && self.certificate_file.is_none();
+        if is_alone { Err(invalid("key_file needs certificate_file")) } else { Ok(()) }
+    }
+
+    fn check_owner(&self) -> Result<()> {
+        let is_shut = !self.owner && self.users.is_empty();
+        if is_shut { Err(invalid("with owner = false and no users, nobody could connect")) } else { Ok(()) }
+    }
+
+    fn check_user(&self, user: &User, earlier: &[User]) -> Result<()> {
+        user.check()?;
+        let is_twin = |other: &&User| match (&user.token, &other.token) {
+            (Some(own), Some(other)) => own.0 == other.0,
+            (None, None) => user.certificate_name == other.certificate_name,
+            _ => false,
+        };
+        let flaw = if earlier.iter().any(|other| other.name == user.name) {
+            "is there twice".into()
+        } else if let Some(twin) = earlier.iter().find(is_twin) {
+            format!("has the same credentials as {:?}", twin.name)
+        } else if user.certificate_name.is_some() && self.client_ca_file.is_none() {
+            "has a certificate_name, which needs client_ca_file".into()
+        } else {
+            return Ok(());
+        };
+        Err(invalid(format_args!("the user {:?} {flaw}", user.name)))
     }
 }
 
@@ -150,9 +184,9 @@ struct File {
     advertise: Option<HostText>,
     data: Option<PathBuf>,
     certificate_file: Option<PathBuf>,
-    key_file: Option<PathBuf>,
+    key_file: Option<Spanned<PathBuf>>,
     client_ca_file: Option<PathBuf>,
-    owner: Option<bool>,
+    owner: Option<Spanned<bool>>,
     idle_timeout: Option<IdleTimeout>,
     drain_timeout: Option<Parsed<humantime::Duration>>,
     max_body: Option<UpTo<MAX_BODY>>,
@@ -166,9 +200,9 @@ struct File {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct UserEntry {
-    name: String,
+    name: Spanned<String>,
     token: Option<Parsed<Token>>,
-    token_file: Option<PathBuf>,
+    token_file: Option<Spanned<PathBuf>>,
     certificate_name: Option<String>,
     #[serde(default)]
     send: Vec<Parsed<DestinationPattern>>,
@@ -181,19 +215,15 @@ struct UserEntry {
 }
 
 impl UserEntry {
-    fn into_user(self, beside: impl Fn(PathBuf) -> PathBuf) -> Result<User> {
-        let mut user = User::new(self.name);
-        user.token = match (self.token, self.token_file.map(beside)) {
-            (Some(_), Some(_)) => Err(invalid(format_args!("the user {:?} has both token and token_file", user.name)))?,
-            (None, Some(file)) => Some(read_token(&file)?.1),
-            (token, None) => token.map(|token| token.0),
-        };
+    fn into_user(self) -> User {
+        let mut user = User::new(self.name.into_inner());
+        user.token = self.token.map(|token| token.0);
         [user.send, user.receive, user.manage] =
             [self.send, self.receive, self.manage].map(|patterns| patterns.into_iter().map(|one| one.0).collect());
         user.certificate_name = self.certificate_name;
         user.subscriptions = self.subscriptions.unwrap_or(user.subscriptions);
         user.create = self.create.unwrap_or(user.create);
-        Ok(user)
+        user
     }
 }
 

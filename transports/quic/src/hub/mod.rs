@@ -13,6 +13,8 @@ mod receiving;
 mod sending;
 mod sessions;
 mod shared;
+#[cfg(test)]
+mod tests;
 mod users;
 
 use std::fmt;

@@ -1,8 +1,9 @@
 //! Hubs and clients for tests.
 
+use std::path::Path;
 use std::time::Duration;
 
-use jcoupling_core::{Bus, Destination, Options, Result};
+use jcoupling_core::{Bus, Delivery, Destination, Options, Receiver, Result};
 use jcoupling_local::{Settings, open_memory};
 use jcoupling_quic::{Hub, HubConfig};
 
@@ -47,4 +48,29 @@ pub async fn eventually(what: &str, mut is_so: impl AsyncFnMut() -> bool) {
         }
     };
     tokio::time::timeout(PATIENCE, asking).await.unwrap_or_else(|_| panic!("waited in vain until {what}"));
+}
+
+pub async fn next(receiver: &Receiver) -> Delivery {
+    receiver.receive().timeout(PATIENCE).await.unwrap()
+}
+
+pub async fn depth_becomes(bus: &Bus, destination: &Destination, depth: u64) {
+    let what = format!("{destination} holds {depth}");
+    eventually(&what, async || bus.lookup(destination).await.is_ok_and(|info| info.depth == depth)).await;
+}
+
+pub async fn becomes_connected(bus: &Bus, is_connected: bool) {
+    let mut connection = bus.connection();
+    while connection.state().is_connected() != is_connected {
+        connection.changed().timeout(PATIENCE).await.unwrap();
+    }
+}
+
+/// A hub that can be started again as the same hub, at the same port.
+pub async fn start_in(folder: &Path, backend: &Bus) -> (Hub, HubConfig) {
+    let mut config = config();
+    config.data = Some(folder.into());
+    let hub = Hub::start(backend, config.clone()).await.unwrap();
+    config.listen = hub.local_addr().to_string();
+    (hub, config)
 }
