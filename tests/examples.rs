@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use jcoupling::quic::{Hub, HubConfig};
 use tokio::process::Command;
 
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -56,6 +57,16 @@ async fn examples_run_in_memory_by_default() {
 async fn examples_run_on_a_durable_directory() {
     let directory = tempfile::tempdir().unwrap();
     run_each_twice(Some(&format!("local://{}", directory.path().display()))).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn examples_run_through_a_hub() {
+    let bus = jcoupling::connect("local://").await.unwrap();
+    let mut config = HubConfig::default();
+    config.listen = "127.0.0.1:0".into();
+    let hub = Hub::start(&bus, config).await.unwrap();
+    run_each_twice(Some(hub.url())).await;
+    hub.shutdown().await.unwrap();
 }
 
 #[tokio::test]

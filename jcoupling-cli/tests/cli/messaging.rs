@@ -2,6 +2,8 @@
 
 mod configuration;
 mod lines;
+#[cfg(unix)]
+mod live;
 mod management;
 mod matrix;
 mod sending;
