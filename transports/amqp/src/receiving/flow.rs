@@ -1,0 +1,384 @@
+//! How much a receiver fetches from the broker, and when it gives that back.
+//!
+//! A consumer's prefetch cannot change and cannot be zero. So a receiver consumes only while its
+//! application wants messages, and replaces its consumer as it comes to want more or fewer.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::StreamExt;
+use jcoupling_core::{Error, ErrorKind, Message, Result, Time};
+use lapin::Consumer;
+use lapin::message::Delivery;
+use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicQosOptions};
+use lapin::types::FieldTable;
+
+use super::attach::Place;
+use super::gates::Gate;
+use super::link::{Item, Link};
+use super::{Desk, Receiving, Stub};
+use crate::broker::Broker;
+use crate::control::{Reference, Signal};
+use crate::errors::deleted;
+use crate::line::{begin, fire};
+use crate::mapping::{self, ATTEMPTS};
+use crate::session::Session;
+
+const PREFETCH_BYTES: usize = 32 << 20;
+/// The most errands beside which a receiver fetches beyond its prefetch.
+const BUSY_ERRANDS: usize = 4096;
+/// A stored message older than this has its sender asked whether it still follows.
+const FRESH: Duration = Duration::from_millis(100);
+/// How long an offer, and a stored message, is kept from other receivers that may be waiting.
+const OFFER_PATIENCE: Duration = Duration::from_millis(25);
+const STORED_PATIENCE: Duration = Duration::from_millis(250);
+/// The same when there are none; and when there can be none, as giving back marks messages as redelivered.
+const ALONE_PATIENCE: Duration = Duration::from_secs(3);
+const OWNER_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a consumer outlasts its application's wish for messages.
+const IDLE: Duration = Duration::from_millis(100);
+/// How long a look at the queue is believed: that it exists, and that nobody else receives from it.
+const EXISTS_FOR: Duration = Duration::from_secs(1);
+const ALONE_FOR: Duration = Duration::from_millis(200);
+
+/// A consumer.
+pub struct Tap {
+    serial: u64,
+    prefetch: usize,
+    unsettled: usize,
+    unflushed: usize,
+}
+
+#[derive(Default)]
+pub struct Pace {
+    /// An application took a message since the last sweep.
+    pub was_taken: bool,
+    last_taken: Option<Instant>,
+    idle_since: Option<Instant>,
+    /// When the queue was last seen, and whether it had other receivers.
+    pub looked: Option<(Instant, bool)>,
+    is_looking: bool,
+    /// The consumer that was last cancelled.
+    draining: u64,
+    /// The buffer goes back to the broker once the consumer has drained.
+    is_yielding: bool,
+    /// It gave messages back, so it fetches more only for a receive that is waiting.
+    is_shy: bool,
+    /// About the size of the largest recent message.
+    largest: usize,
+}
+
+impl Link {
+    /// Acknowledges a delivery, or returns it to its queue.
+    pub(super) fn discharge(&mut self, desk: &mut Desk, stub: Stub, consume: bool) {
+        let Some(number) = desk.discharge(stub, consume) else { return };
+        if consume {
+            self.last_settled = number;
+        }
+        if self.count_settled(stub) {
+            desk.intake.as_mut().map(super::Intake::flush);
+            desk.sweep_soon();
+        }
+    }
+
+    /// Returns whether the consumer will run short unless the broker hears of it now.
+    pub(super) fn count_settled(&mut self, stub: Stub) -> bool {
+        let Some(tap) = self.tap.as_mut().filter(|tap| tap.serial == stub.tap) else { return false };
+        tap.unsettled -= 1;
+        tap.unflushed = (tap.unflushed + 1) % tap.prefetch.div_ceil(4);
+        tap.unflushed == 0
+    }
+
+    fn wants_messages(&self) -> bool {
+        self.credit.waiting > 0 || self.credit.room > 0 && self.credit.room_bytes > 0 && !self.pace.is_shy
+    }
+
+    fn best_prefetch(&self) -> usize {
+        let waiting = self.credit.waiting.min(1024);
+        let wanted = waiting.saturating_add(self.credit.room).saturating_add(self.held);
+        wanted.min(self.spec.prefetch.max(waiting)).min(PREFETCH_BYTES / self.pace.largest.max(1)).clamp(1, 65535)
+    }
+
+    pub(super) fn regulate(&mut self, desk: &mut Desk) {
+        if self.is_closed {
+            self.stop_tap(desk);
+        }
+        let must_give_back = self.is_closed || self.pace.is_yielding && self.credit.waiting == 0;
+        if !self.is_draining {
+            self.pace.is_yielding = false;
+            if must_give_back {
+                self.give_back(desk);
+            }
+        }
+        self.pace.is_shy &= self.credit.waiting == 0;
+        let (is_wanted, prefetch) = (self.wants_messages(), self.best_prefetch());
+        if is_wanted {
+            self.pace.idle_since = None;
+        }
+        if !self.buffer.is_empty() || !self.resting.is_empty() || self.tap.is_some() && !is_wanted {
+            desk.sweep_soon();
+        }
+        if !is_wanted || !self.buffer.is_empty() || self.is_draining {
+            return;
+        }
+        match &self.tap {
+            None if self.pace.looked.is_some_and(|(at, _)| at.elapsed() < EXISTS_FOR) => self.start_tap(desk, prefetch),
+            None => self.look(desk),
+            Some(tap) if tap.unsettled >= tap.prefetch => {
+                let is_starved = self.credit.waiting > 0 && desk.errand_count() < BUSY_ERRANDS;
+                if is_starved || prefetch >= 2 * tap.prefetch {
+                    // Nothing is on its way to a consumer that is at its limit.
+                    self.stop_tap(desk);
+                    self.is_draining = false;
+                    self.start_tap(desk, prefetch);
+                }
+            }
+            Some(tap) if prefetch >= 4 * tap.prefetch => self.stop_tap(desk),
+            Some(_) => {}
+        }
+    }
+
+    fn start_tap(&mut self, desk: &mut Desk, prefetch: usize) {
+        let serial = desk.next_serial();
+        let (Some(intake), Some(place), Some(broker)) = (&mut desk.intake, self.place.clone(), desk.broker.upgrade())
+        else {
+            return;
+        };
+        self.tap = Some(Tap { serial, prefetch, unsettled: 0, unflushed: 0 });
+        let source = Source { link: self.id, intake: intake.serial, tap: serial, place };
+        // What was given back must be in its place first.
+        intake.flush();
+        intake.run(move |channel| {
+            fire(channel.basic_qos(prefetch as u16, BasicQosOptions::default()));
+            let (channel, queue, tag) = (channel.clone(), (*source.place.queue).into(), tag_of(serial));
+            let options = BasicConsumeOptions::default();
+            let consumer =
+                begin(async move { channel.basic_consume(queue, tag, options, FieldTable::default()).await });
+            broker.runtime.clone().spawn(source.read(broker, consumer));
+        });
+    }
+
+    fn stop_tap(&mut self, desk: &mut Desk) {
+        if let (Some(tap), Some(intake)) = (self.tap.take(), &mut desk.intake) {
+            intake.run(move |channel| fire(channel.basic_cancel(tag_of(tap.serial), BasicCancelOptions::default())));
+            (self.is_draining, self.pace.draining) = (true, tap.serial);
+        }
+    }
+
+    fn give_back(&mut self, desk: &mut Desk) {
+        let mut items = std::mem::take(&mut self.buffer);
+        if self.is_closed {
+            items.extend(self.resting.drain(..).map(|(_, item)| item));
+        }
+        for mut item in items {
+            self.disengage(desk, &mut item, Signal::Decline);
+            if item.has_unsaved_attempts && self.can_store_again() {
+                self.store_again(desk, item, Duration::ZERO);
+            } else if let Some(stub) = item.stub {
+                self.discharge(desk, stub, false);
+            }
+        }
+    }
+
+    pub(super) fn sweep(&mut self, desk: &mut Desk, now: Instant) {
+        let is_idle = self.tap.is_some() && !self.wants_messages();
+        if self.buffer.is_empty() && self.resting.is_empty() && !is_idle {
+            return;
+        }
+        if std::mem::take(&mut self.pace.was_taken) {
+            self.pace.last_taken = Some(now);
+        }
+        let rested: Vec<_> = self.resting.extract_if(.., |(due, _)| *due <= now).collect();
+        rested.into_iter().for_each(|(_, item)| self.put_back(desk, item));
+        self.chase_senders(desk, now);
+        if self.is_hoarding(desk, now) {
+            self.stop_tap(desk);
+            (self.pace.is_yielding, self.pace.is_shy) = (true, true);
+        } else if is_idle && *self.pace.idle_since.get_or_insert(now) + IDLE <= now {
+            self.stop_tap(desk);
+        }
+        self.pump(desk);
+    }
+
+    fn is_hoarding(&mut self, desk: &mut Desk, now: Instant) -> bool {
+        let (Some(front), Some(place)) = (self.buffer.front(), &self.place) else { return false };
+        let age = now.saturating_duration_since(front.arrived);
+        if self.credit.waiting > 0 || age < if front.is_coupled() { OFFER_PATIENCE } else { STORED_PATIENCE } {
+            return false;
+        }
+        let unmoved = self.pace.last_taken.map_or(age, |taken| age.min(now.saturating_duration_since(taken)));
+        if !place.is_shared {
+            return unmoved >= OWNER_PATIENCE;
+        }
+        match self.pace.looked.filter(|(at, _)| *at + ALONE_FOR > now) {
+            Some((_, has_rivals)) => has_rivals || unmoved >= ALONE_PATIENCE,
+            None => {
+                self.look(desk);
+                false
+            }
+        }
+    }
+
+    /// Checks that the queue exists, since consuming from one that does not would close the shared channel.
+    fn look(&mut self, desk: &mut Desk) {
+        let Some(place) = self.place.clone().filter(|_| !self.pace.is_looking && !self.is_closed) else { return };
+        self.pace.is_looking = true;
+        let (id, own_consumers) = (self.id, u64::from(self.tap.is_some()));
+        desk.spawn(async move |broker: Arc<Broker>, session: Arc<Session>| {
+            let rivals = has_rivals(&session, &place, own_consumers).await;
+            if rivals.is_err() {
+                tokio::time::sleep(ALONE_FOR).await;
+            }
+            broker.receiving(|this| {
+                this.with(id, |link, desk| {
+                    link.pace.is_looking = false;
+                    match rivals {
+                        Ok(rivals) => link.pace.looked = Some((Instant::now(), rivals)),
+                        Err(error) if error.kind() != ErrorKind::Disconnected => link.end(desk, error),
+                        Err(_) => {}
+                    }
+                    link.pump(desk);
+                })
+            });
+        });
+    }
+
+    fn arrive(&mut self, desk: &mut Desk, mut item: Item, stub: Stub) {
+        if let Some(tap) = self.tap.as_mut().filter(|tap| tap.serial == stub.tap) {
+            tap.unsettled += 1;
+        }
+        let is_dead_letter = self.spec.destination.is_dead_letters();
+        let is_unwanted = match &self.spec.selector {
+            _ if item.is_coupled() => is_dead_letter || item.follower.is_none(),
+            Some(selector) => !selector.matches(&item.message),
+            None => false,
+        };
+        if is_unwanted {
+            return self.discharge(desk, stub, true);
+        }
+        if is_dead_letter {
+            (item.message, item.follower) = (mapping::overflowed(&item.properties, item.message), None);
+        }
+        item.is_suspect &= !is_dead_letter && !self.sink.is_remote();
+        item.gate = match item.follower {
+            _ if item.is_coupled() => Gate::Offered,
+            Some(_) if !is_fresh(&item.message) => Gate::Unasked,
+            _ => Gate::after_asking(item.is_suspect),
+        };
+        self.pace.largest = item.message.size().max(self.pace.largest - self.pace.largest / 16);
+        self.buffer.push_back(item);
+    }
+
+    /// Has the consumer replaced if it fetches far more than the application uses, or than fits in memory.
+    fn restrain(&mut self, desk: &mut Desk) {
+        if !self.buffer.is_empty() && self.tap.as_ref().is_some_and(|tap| tap.prefetch > 16 * self.best_prefetch()) {
+            self.stop_tap(desk);
+        }
+    }
+}
+
+fn is_fresh(message: &Message) -> bool {
+    message.sent_at().and_then(|sent| SystemTime::now().duration_since(sent).ok()).is_some_and(|age| age < FRESH)
+}
+
+fn tag_of(serial: u64) -> lapin::types::ShortString {
+    format!("jc.{serial}").into()
+}
+
+async fn has_rivals(session: &Session, place: &Place, own_consumers: u64) -> Result<bool> {
+    let consumers = session.count_if_any(&place.queue).await?.ok_or_else(deleted)?.consumers;
+    let is_crowded = async || session.count(&place.roster).await.map_or(true, |roster| roster.consumers > 1);
+    Ok(place.is_shared && (consumers > own_consumers || is_crowded().await))
+}
+
+/// Where a consumer's deliveries come from and go to.
+struct Source {
+    link: u64,
+    intake: u64,
+    tap: u64,
+    place: Arc<Place>,
+}
+
+impl Source {
+    async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Consumer>>) {
+        let refusal = match consumer.await {
+            Ok(consumer) => {
+                let mut batches = consumer.ready_chunks(256);
+                while let Some(batch) = batches.next().await {
+                    let now = Instant::now();
+                    let items = batch.into_iter().flatten().map(|delivery| self.item(delivery, now)).collect();
+                    broker.receiving(|receiving| self.deliver(receiving, items));
+                }
+                None
+            }
+            Err(error) => Some(self.place.session.error(&error)),
+        };
+        broker.receiving(|receiving| self.ended(receiving, refusal));
+    }
+
+    fn item(&self, Delivery { delivery_tag: tag, redelivered, properties, data, .. }: Delivery, now: Instant) -> Item {
+        let is_offer = Signal::of(&properties) == Some(Signal::Offer);
+        let attempts = mapping::number(&properties, ATTEMPTS).unwrap_or(0).try_into().unwrap_or(u32::MAX);
+        Item {
+            stub: Some(Stub { intake: self.intake, tap: self.tap, tag }),
+            position: tag,
+            arrived: now,
+            message: if is_offer { Message::new("") } else { mapping::decode(&properties, data.into()) },
+            time: if is_offer { Time::Coupled } else { Time::Decoupled },
+            gate: Gate::Open,
+            follower: Reference::of(&properties),
+            properties,
+            attempts,
+            has_unsaved_attempts: false,
+            is_redelivered: !is_offer && (redelivered || attempts > 0),
+            is_suspect: !is_offer && redelivered,
+            is_taken: false,
+            last_answer: None,
+        }
+    }
+
+    fn deliver(&self, Receiving { links, desk }: &mut Receiving, items: Vec<Item>) {
+        let mut link = links.get_mut(&self.link);
+        for item in items {
+            let (Some(intake), Some(stub)) = (desk.intake.as_mut().filter(|it| it.serial == self.intake), item.stub)
+            else {
+                return;
+            };
+            intake.arrived(stub.tag);
+            match &mut link {
+                Some(link) => link.arrive(desk, item, stub),
+                None => drop(desk.discharge(stub, false)),
+            }
+        }
+        if let Some(link) = link {
+            link.pump(desk);
+            link.restrain(desk);
+        }
+    }
+
+    fn ended(&self, receiving: &mut Receiving, refusal: Option<Error>) {
+        // Every call that is under way fails with the refusal, which quotes the queue that it is about.
+        let queue = &self.place.queue;
+        let quoted = if queue.len() > 100 {
+            format!("'{}", &queue[..queue.floor_char_boundary(100)])
+        } else {
+            format!("'{queue}'")
+        };
+        if let Some(refusal) = refusal.filter(|it| it.kind() != ErrorKind::Disconnected && it.cause().contains(&quoted))
+        {
+            receiving.end(self.link, refusal);
+        }
+        receiving.check_intake();
+        receiving.with(self.link, |link, desk| {
+            if link.tap.take_if(|tap| tap.serial == self.tap).is_some() {
+                // The broker cancelled it: the queue was deleted, or its node is down.
+                link.pace.looked = None;
+                link.look(desk);
+            } else if link.is_draining && link.pace.draining == self.tap {
+                link.is_draining = false;
+                link.pump(desk);
+                desk.notify();
+            }
+        });
+    }
+}

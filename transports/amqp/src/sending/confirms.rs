@@ -1,0 +1,246 @@
+//! The channel that messages are published on, and what the broker says of each.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use jcoupling_core::transport::{Failure, Outgoing, Report};
+use jcoupling_core::{Error, ErrorKind, MessageId};
+use lapin::message::BasicReturnMessage;
+use lapin::{Channel, Confirmation};
+use tokio::sync::mpsc;
+
+use super::{CopyState, Phase, Publication, Sending, Target};
+use crate::broker::Broker;
+use crate::line::begin;
+use crate::session::Session;
+
+/// What may be unconfirmed. If the link breaks, this much has an unknown outcome.
+const WINDOW: usize = 4096;
+const WINDOW_BYTES: usize = 16 << 20;
+
+type Verdict = (u64, lapin::Result<Confirmation>);
+
+pub struct Outlet {
+    channel: Channel,
+    session: Arc<Session>,
+    verdicts: mpsc::UnboundedSender<BoxFuture<'static, Verdict>>,
+    flights: BTreeMap<u64, Flight>,
+    last_flight: u64,
+    bytes: usize,
+    /// The lanes that wait for room in the window.
+    pub(super) stalled: VecDeque<Target>,
+}
+
+struct Flight {
+    key: u64,
+    id: MessageId,
+    target: Target,
+    size: usize,
+    is_returned: bool,
+}
+
+impl Outlet {
+    pub fn is_full(&self) -> bool {
+        self.flights.len() >= WINDOW || self.bytes >= WINDOW_BYTES
+    }
+
+    /// What is held back meanwhile is certainly not stored.
+    pub fn is_blocked(&self) -> bool {
+        self.session.outward.is_blocked() || !self.flights.is_empty() && !self.channel.status().connected()
+    }
+
+    /// lapin hangs a returned message on whichever confirmation comes next, so go by what it is.
+    fn mark_returned(&mut self, returned: &BasicReturnMessage) {
+        let id = returned.properties.message_id().as_ref().map(|id| MessageId::from(id.as_str()));
+        let is_it = |flight: &&mut Flight| {
+            Some(&flight.id) == id.as_ref()
+                && !flight.is_returned
+                && *flight.target.queue() == *returned.routing_key.as_str()
+        };
+        if let Some(flight) = self.flights.values_mut().find(is_it) {
+            flight.is_returned = true;
+        }
+    }
+}
+
+impl Sending {
+    pub(super) fn open_outlet(&mut self, channel: Channel) {
+        let (Some(broker), Some(session)) = (self.broker.upgrade(), self.session.clone()) else { return };
+        let (verdicts, to_collect) = mpsc::unbounded_channel();
+        self.runtime.spawn(collect(broker, verdicts.downgrade(), to_collect));
+        let (flights, stalled) = (BTreeMap::new(), VecDeque::new());
+        self.outlet = Some(Outlet { channel, session, verdicts, flights, last_flight: 0, bytes: 0, stalled });
+        self.release_all();
+    }
+
+    pub(super) fn publish(&mut self, key: u64, id: MessageId, publication: Publication) {
+        let (Some(outlet), Some(entry)) = (&mut self.outlet, self.entries.get(&key)) else { return };
+        let (target, size) = (entry.parcel.target.clone(), publication.body.len());
+        if let Some(lane) = self.lanes.get_mut(&target) {
+            lane.in_flight += 1;
+        }
+        outlet.last_flight += 1;
+        outlet.bytes += size;
+        let (flight, written) = (outlet.last_flight, begin(publication.publish(outlet.channel.clone())));
+        outlet.flights.insert(flight, Flight { key, id, target, size, is_returned: false });
+        let verdict = async move { (flight, async { written.await?.await }.await) };
+        // The collector ends only with its runtime.
+        let _ = outlet.verdicts.send(verdict.boxed());
+    }
+
+    fn judge(&mut self, verdicts: &mut Vec<Verdict>) {
+        let Some(outlet) = &mut self.outlet else { return };
+        for (_, verdict) in verdicts.iter() {
+            if let Ok(Confirmation::Ack(Some(returned)) | Confirmation::Nack(Some(returned))) = verdict {
+                outlet.mark_returned(returned);
+            }
+        }
+        let (mut targets, mut breakage) = (Vec::new(), None);
+        for (flight, verdict) in verdicts.drain(..) {
+            let Some(outlet) = &mut self.outlet else { return };
+            let verdict = match verdict {
+                Err(error) if !matches!(error.kind(), lapin::ErrorKind::SerialisationError(_)) => {
+                    breakage.get_or_insert_with(|| outlet.session.error(&error));
+                    continue;
+                }
+                verdict => verdict.map_err(|error| outlet.session.error(&error)),
+            };
+            let Some(flight) = outlet.flights.remove(&flight) else { continue };
+            outlet.bytes -= flight.size;
+            if let Some(lane) = self.lanes.get_mut(&flight.target) {
+                lane.in_flight -= 1;
+            }
+            match verdict {
+                Ok(Confirmation::Ack(_)) if flight.is_returned => self.returned(&flight),
+                Ok(Confirmation::Ack(_)) => self.confirmed(&flight),
+                Ok(_) => self.refused(&flight),
+                Err(unwritten) => self.refuse(flight.key, unwritten),
+            }
+            if targets.last() != Some(&flight.target) {
+                targets.push(flight.target);
+            }
+        }
+        if let Some(why) = breakage {
+            return self.outlet_broke(why);
+        }
+        while let Some(target) = self.outlet.as_mut().filter(|it| !it.is_full()).and_then(|it| it.stalled.pop_front()) {
+            self.lanes.get_mut(&target).into_iter().for_each(|lane| lane.is_stalled = false);
+            self.release(&target);
+        }
+        targets.iter().for_each(|target| self.release(target));
+    }
+
+    fn confirmed(&mut self, flight: &Flight) {
+        if let Some(lane) = self.lanes.get_mut(&flight.target) {
+            lane.trouble = None;
+        }
+        let Some(entry) = self.entries.get_mut(&flight.key).filter(|entry| !entry.is_coupled()) else { return };
+        entry.phase = Phase::Out;
+        let is_followed = entry.awaits_receiver() && !entry.is_cancelled && !entry.copies.is_empty();
+        self.report(flight.key, Report::Stored);
+        if is_followed { self.watch(flight.key) } else { self.remove(flight.key) }
+    }
+
+    /// The queue was deleted since it was last seen.
+    fn returned(&mut self, flight: &Flight) {
+        let (Some(entry), Some(session)) = (self.entries.get(&flight.key), &self.session) else { return };
+        if matches!(flight.target, Target::Existing(_)) {
+            let Outgoing { destination, subscription, .. } = entry.outgoing();
+            let missing = match subscription {
+                Some(name) => session.missing(&format_args!("the subscription {name:?} of {destination}")),
+                None => session.missing(destination),
+            };
+            return self.refuse(flight.key, missing);
+        }
+        self.lanes.get_mut(&flight.target).into_iter().for_each(|lane| lane.forget_queue());
+        self.send_again(flight, Error::new(ErrorKind::Cancelled, "its queue had been deleted"));
+    }
+
+    /// A queue is at its limit, or failed.
+    fn refused(&mut self, flight: &Flight) {
+        let (Some(entry), Some(lane)) = (self.entries.get_mut(&flight.key), self.lanes.get_mut(&flight.target)) else {
+            return;
+        };
+        if flight.target.topic().is_some() {
+            if !entry.is_coupled() {
+                let cause = "a queue that is bound to the topic refused the message; the others may have it";
+                self.fail(flight.key, Failure::Lost(Error::new(ErrorKind::Full, cause)));
+            }
+            return;
+        }
+        lane.is_careful = true;
+        entry.is_doubtful |= !lane.is_limited() && !entry.is_coupled();
+        let cause = if lane.is_limited() { "the queue is full" } else { "the queue is full, or has failed" };
+        self.rest(&flight.target, Error::new(ErrorKind::Full, cause));
+        self.send_again(flight, Error::new(ErrorKind::Cancelled, cause));
+    }
+
+    fn send_again(&mut self, flight: &Flight, if_cancelled: Error) {
+        let Some(entry) = self.entries.get(&flight.key) else { return };
+        if entry.copies.iter().any(|copy| !matches!(copy.state, CopyState::Open)) {
+            // A receiver has it, so it was stored or offered after all.
+            return self.confirmed(flight);
+        }
+        if entry.is_cancelled {
+            return self.refuse(flight.key, if_cancelled);
+        }
+        self.enqueue(flight.key);
+        self.lanes.get_mut(&flight.target).into_iter().for_each(|lane| lane.is_recovering = true);
+    }
+
+    /// The broker closed the channel, over one of the messages that it had not confirmed.
+    fn outlet_broke(&mut self, why: Error) {
+        let Some(outlet) = self.outlet.take() else { return };
+        if why.kind() == ErrorKind::Disconnected {
+            outlet.session.fail(why.clone());
+        }
+        let is_culprit = outlet.flights.len() == 1 && why.kind() != ErrorKind::Disconnected;
+        for lane in self.lanes.values_mut() {
+            (lane.in_flight, lane.is_stalled) = (0, false);
+        }
+        for Flight { key, .. } in outlet.flights.into_values() {
+            match self.entries.get(&key).map(|entry| (entry.is_coupled(), entry.is_routed)) {
+                Some((true, _)) if why.kind() == ErrorKind::Disconnected => {}
+                Some((true, true)) => self.fail_copies(key, |copy| {
+                    matches!(copy.state, CopyState::Open).then(|| Failure::NotDelivered(why.clone()))
+                }),
+                Some((is_coupled, _)) if is_coupled || is_culprit => self.refuse(key, why.clone()),
+                _ => self.fail(key, Failure::Lost(why.clone())),
+            }
+        }
+        let reopen = async |session: Arc<Session>| session.confirming_channel().await.map_err(|why| session.fail(why));
+        self.job(reopen, |this, channel| channel.into_iter().for_each(|channel| this.open_outlet(channel)));
+    }
+}
+
+/// Hands the broker's verdicts to the sending side in batches, for as long as it has this outlet.
+async fn collect(
+    broker: Arc<Broker>,
+    outlet: mpsc::WeakUnboundedSender<BoxFuture<'static, Verdict>>,
+    mut new: mpsc::UnboundedReceiver<BoxFuture<'static, Verdict>>,
+) {
+    let (mut pending, mut verdicts) = (FuturesUnordered::new(), Vec::new());
+    std::future::poll_fn(|cx| {
+        while let Poll::Ready(next) = new.poll_recv(cx) {
+            let Some(next) = next else { return Poll::Ready(()) };
+            pending.push(next);
+        }
+        while let Poll::Ready(Some(verdict)) = pending.poll_next_unpin(cx) {
+            verdicts.push(verdict);
+        }
+        if !verdicts.is_empty() {
+            broker.sending(|sending| {
+                if outlet.strong_count() > 0 {
+                    sending.judge(&mut verdicts)
+                }
+            });
+            verdicts.clear();
+        }
+        Poll::Pending
+    })
+    .await;
+}

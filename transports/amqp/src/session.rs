@@ -1,0 +1,203 @@
+//! The two connections to one broker, from connecting until either breaks.
+//!
+//! A broker that is short of memory stops reading from a connection that publishes. So all publishing
+//! is on one, while the other consumes, acknowledges and declares.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use jcoupling_core::{Error, ErrorKind, Message, Result};
+use lapin::options::{BasicConsumeOptions, BasicPublishOptions, ConfirmSelectOptions};
+use lapin::types::FieldTable;
+use lapin::{BasicProperties, Channel, Confirmation, Consumer};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+
+use crate::control::{self, Reference, Signal};
+use crate::errors::translate;
+use crate::line::{Line, begin, fire};
+use crate::names;
+use crate::receiving::Crashes;
+use crate::settings::{Host, QueueType, Settings};
+use crate::topology::{Lifetime, Registration};
+
+/// How many declarations and look-ups run at once, each on a channel of its own.
+const SPARE_CHANNELS: usize = 16;
+
+pub struct Session {
+    /// The host and vhost, for errors.
+    pub broker: String,
+    pub queue_type: QueueType,
+    pub inward: Line,
+    pub outward: Line,
+    pub inbox: Arc<str>,
+    pub frame_max: usize,
+    /// How many delay queues are known to exist.
+    pub delay_levels: AtomicU32,
+    /// Each topic's registry as it was last read, by the name of its queue.
+    pub registries: Mutex<HashMap<Arc<str>, Arc<[Registration]>>>,
+    pub crashes: tokio::sync::Mutex<Crashes>,
+    /// Why it broke, once it has.
+    pub broken: watch::Sender<Option<Error>>,
+    /// For control messages, which need no confirmation.
+    quick: Channel,
+    /// For one confirmed message at a time.
+    sure: tokio::sync::Mutex<Option<Channel>>,
+    /// For the receivers' consumers on their rosters.
+    presence: tokio::sync::Mutex<Option<Channel>>,
+    spare: Mutex<Vec<Channel>>,
+    spare_permits: Semaphore,
+}
+
+impl Session {
+    /// Returns the session with the consumer of its inbox.
+    pub async fn open(settings: &Settings, host: &Host) -> Result<(Self, Consumer)> {
+        let broker = settings.describe(host);
+        let (inward, outward) =
+            tokio::try_join!(Line::open(settings, host, "receiving"), Line::open(settings, host, "sending"))?;
+        let channels = tokio::try_join!(inward.connection.create_channel(), outward.connection.create_channel());
+        let (listening, quick) = channels.map_err(|error| translate(&broker, &error))?;
+        let session = Self {
+            broker,
+            queue_type: settings.queue_type,
+            frame_max: outward.connection.configuration().frame_max().try_into().unwrap_or(usize::MAX),
+            inward,
+            outward,
+            inbox: names::unique(names::INBOX_PREFIX),
+            delay_levels: AtomicU32::new(0),
+            registries: Mutex::default(),
+            crashes: tokio::sync::Mutex::default(),
+            broken: watch::Sender::new(None),
+            quick,
+            sure: tokio::sync::Mutex::default(),
+            presence: tokio::sync::Mutex::default(),
+            spare: Mutex::default(),
+            spare_permits: Semaphore::new(SPARE_CHANNELS),
+        };
+        session.declare(&session.inbox, Lifetime::Connection, FieldTable::default()).await?;
+        let inbox = session.listen(&listening, &session.inbox, "inbox").await?;
+        Ok((session, inbox))
+    }
+
+    pub fn error(&self, error: &lapin::Error) -> Error {
+        translate(&self.broker, error)
+    }
+
+    /// Gives the session up, so that another takes its place.
+    pub fn fail(&self, why: Error) {
+        let why = Error::new(ErrorKind::Disconnected, why.cause().to_owned());
+        self.broken.send_if_modified(|broken| broken.is_none() && broken.replace(why).is_none());
+    }
+
+    pub fn is_up(&self) -> bool {
+        let connected = |line: &Line| line.connection.status().connected();
+        self.broken.borrow().is_none() && connected(&self.inward) && connected(&self.outward)
+    }
+
+    pub async fn channel(&self, line: &Line) -> Result<Channel> {
+        line.connection.create_channel().await.map_err(|error| self.error(&error))
+    }
+
+    pub async fn confirming_channel(&self) -> Result<Channel> {
+        let channel = self.channel(&self.outward).await?;
+        channel.confirm_select(ConfirmSelectOptions::default()).await.map_err(|error| self.error(&error))?;
+        Ok(channel)
+    }
+
+    /// Makes a call that the broker may refuse, which closes the channel that it is made on.
+    pub async fn call<T, F>(&self, call: impl FnOnce(Channel) -> F) -> Result<T>
+    where
+        F: Future<Output = lapin::Result<T>>,
+    {
+        let _permit = self.spare_permits.acquire().await;
+        let spare = self.spare.lock().pop();
+        let channel = match spare {
+            Some(channel) => channel,
+            None => self.channel(&self.inward).await?,
+        };
+        let result = call(channel.clone()).await.map_err(|error| self.error(&error))?;
+        self.spare.lock().push(channel);
+        Ok(result)
+    }
+
+    /// Consumes with no acknowledgements. The consumer keeps the channel open.
+    async fn listen(&self, channel: &Channel, queue: &str, tag: &str) -> Result<Consumer> {
+        let options = BasicConsumeOptions { no_ack: true, ..BasicConsumeOptions::default() };
+        let consumer = channel.basic_consume(queue.into(), tag.into(), options, FieldTable::default()).await;
+        consumer.map_err(|error| self.error(&error))
+    }
+
+    /// Counts as one consumer of a roster, until `leave` is called with the same tag.
+    pub async fn attend(&self, roster: &str, tag: &str) -> Result<Consumer> {
+        let mut presence = self.presence.lock().await;
+        let channel = match presence.clone().filter(|channel| channel.status().connected()) {
+            Some(channel) => channel,
+            None => presence.insert(self.channel(&self.inward).await?).clone(),
+        };
+        self.listen(&channel, roster, tag).await
+    }
+
+    pub async fn leave(&self, tag: &str) {
+        if let Some(channel) = &*self.presence.lock().await {
+            // If the channel has closed, the consumer has gone with it.
+            let _ = channel.basic_cancel(tag.into(), Default::default()).await;
+        }
+    }
+
+    /// Sends a control message, in order with all others.
+    pub fn tell(&self, inbox: &str, signal: Signal, reference: &Reference, message: Option<&Message>) {
+        let (properties, body) = control::write(signal, reference, message);
+        self.post(inbox, properties, &body);
+    }
+
+    pub fn post(&self, queue: &str, properties: BasicProperties, body: &[u8]) {
+        fire(self.quick().basic_publish("".into(), queue.into(), BasicPublishOptions::default(), body, properties));
+    }
+
+    /// Like `tell`; the future ends once the message has left this process.
+    pub fn tell_and_follow(
+        &self,
+        inbox: &str,
+        signal: Signal,
+        reference: &Reference,
+        message: &Message,
+    ) -> impl Future<Output = bool> + Send + use<> {
+        let (properties, body) = control::write(signal, reference, Some(message));
+        let (channel, inbox) = (self.quick().clone(), inbox.into());
+        begin(async move {
+            channel.basic_publish("".into(), inbox, BasicPublishOptions::default(), &body, properties).await.is_ok()
+        })
+    }
+
+    fn quick(&self) -> &Channel {
+        if !self.quick.status().connected() {
+            self.fail(Error::new(ErrorKind::Disconnected, format!("{}: a control message was refused", self.broker)));
+        }
+        &self.quick
+    }
+
+    /// Publishes one message to a queue and waits for the broker. False means that the queue is gone.
+    pub async fn put(&self, queue: &str, properties: BasicProperties, body: &[u8]) -> Result<bool> {
+        let mut sure = self.sure.lock().await;
+        let channel = match sure.take() {
+            Some(channel) => channel,
+            None => self.confirming_channel().await?,
+        };
+        let mandatory = BasicPublishOptions { mandatory: true, immediate: false };
+        let publish =
+            async { channel.basic_publish("".into(), queue.into(), mandatory, body, properties).await?.await };
+        let confirmation = publish.await.map_err(|error| self.error(&error))?;
+        *sure = Some(channel);
+        match confirmation {
+            Confirmation::Ack(returned) => Ok(returned.is_none()),
+            _ => Err(Error::new(ErrorKind::Disconnected, format!("{}: {queue} refused a message", self.broker))),
+        }
+    }
+
+    /// Whether the connection with this inbox is known to have ended.
+    pub async fn has_left(&self, inbox: &str) -> bool {
+        let ping = BasicProperties::default().with_type(Signal::Ping.word().into());
+        matches!(self.put(inbox, ping, &[]).await, Ok(false))
+    }
+}

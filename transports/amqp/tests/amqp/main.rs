@@ -1,0 +1,4 @@
+//! The transport against a real RabbitMQ. `scripts/test` provides one.
+
+mod conformance;
+mod support;
