@@ -44,6 +44,8 @@ const ALONE_FOR: Duration = Duration::from_millis(200);
 /// A consumer.
 pub struct Tap {
     serial: u64,
+    /// The broker has answered. A cancel that overtakes that answer ends the whole connection.
+    is_live: bool,
     prefetch: usize,
     unsettled: usize,
     unflushed: usize,
@@ -144,7 +146,7 @@ impl Link {
         else {
             return;
         };
-        self.tap = Some(Tap { serial, prefetch, unsettled: 0, unflushed: 0 });
+        self.tap = Some(Tap { serial, is_live: false, prefetch, unsettled: 0, unflushed: 0 });
         let source = Source { link: self.id, intake: intake.serial, tap: serial, place };
         // What was given back must be in its place first.
         intake.flush();
@@ -159,9 +161,10 @@ impl Link {
     }
 
     fn stop_tap(&mut self, desk: &mut Desk) {
-        if let (Some(tap), Some(intake)) = (self.tap.take(), &mut desk.intake) {
-            intake.run(move |channel| fire(channel.basic_cancel(tag_of(tap.serial), BasicCancelOptions::default())));
-            (self.is_draining, self.pace.draining) = (true, tap.serial);
+        let Some(tap) = self.tap.take() else { return };
+        (self.is_draining, self.pace.draining) = (true, tap.serial);
+        if tap.is_live {
+            cancel(desk, tap.serial);
         }
     }
 
@@ -281,6 +284,12 @@ fn is_fresh(message: &Message) -> bool {
     message.sent_at().and_then(|sent| SystemTime::now().duration_since(sent).ok()).is_some_and(|age| age < FRESH)
 }
 
+fn cancel(desk: &mut Desk, tap: u64) {
+    if let Some(intake) = &mut desk.intake {
+        intake.run(move |channel| fire(channel.basic_cancel(tag_of(tap), BasicCancelOptions::default())));
+    }
+}
+
 fn tag_of(serial: u64) -> lapin::types::ShortString {
     format!("jc.{serial}").into()
 }
@@ -303,6 +312,7 @@ impl Source {
     async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Consumer>>) {
         let refusal = match consumer.await {
             Ok(consumer) => {
+                broker.receiving(|receiving| self.started(receiving));
                 let mut batches = consumer.ready_chunks(256);
                 while let Some(batch) = batches.next().await {
                     let now = Instant::now();
@@ -334,6 +344,14 @@ impl Source {
             is_suspect: !is_offer && redelivered,
             is_taken: false,
             last_answer: None,
+        }
+    }
+
+    fn started(&self, Receiving { links, desk }: &mut Receiving) {
+        match links.get_mut(&self.link).and_then(|link| link.tap.as_mut()).filter(|tap| tap.serial == self.tap) {
+            Some(tap) => tap.is_live = true,
+            None if desk.intake.as_ref().is_some_and(|intake| intake.serial == self.intake) => cancel(desk, self.tap),
+            None => {}
         }
     }
 

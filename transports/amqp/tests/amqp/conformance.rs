@@ -1,15 +1,17 @@
+use std::time::Duration;
+
 use jcoupling_conformance::Suite;
 
 use crate::support::{connect, shared_url};
 
+async fn keeps_the_contract(settings: &str) {
+    let bus = connect(&shared_url(settings)).await.unwrap();
+    Suite::new(&bus).patience(Duration::from_secs(60)).await.assert_ok();
+    bus.close().await.unwrap();
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs RabbitMQ: run scripts/test"]
 async fn amqp_keeps_the_contract() {
-    let bus = connect(&shared_url(&std::env::var("Q").unwrap_or_default())).await.unwrap();
-    let mut suite = Suite::new(&bus).on_result(|result| println!("{result}"));
-    if let Ok(only) = std::env::var("ONLY") {
-        suite = suite.only(only.split(',')).unwrap();
-    }
-    suite.await.assert_ok();
-    bus.close().await.unwrap();
+    keeps_the_contract("").await;
 }
