@@ -23,6 +23,8 @@ const TICKS_BEFORE_GOODBYE: u32 = 12;
 const TICKS_FOR_CLOSING: u32 = 120;
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// After a connection that lasted this long, the pauses start afresh.
+const STEADY: Duration = Duration::from_millis(200);
 
 /// Pauses that double, each drawn from the upper half of its range so that clients spread out.
 pub(super) struct Backoff(Duration);
@@ -61,9 +63,12 @@ impl Driver {
                 Outcome::Broke(why) => why,
             };
             tracing::debug!(%why, "reconnecting");
-            self.shared.with(|state, wakeups| state.interrupt(&why, wakeups));
-            self.shared.status.send_replace(ConnectionState::Reconnecting(why));
-            if began.elapsed() > LONGEST_PAUSE {
+            self.shared.with(|state, wakeups| {
+                // Under the lock, so that nobody learns of the break from one side and not from the other.
+                self.shared.status.send_replace(ConnectionState::Reconnecting(why.clone()));
+                state.interrupt(&why, wakeups);
+            });
+            if began.elapsed() > STEADY {
                 backoff = Backoff::new();
             }
             let shared = self.shared.clone();

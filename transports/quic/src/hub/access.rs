@@ -115,7 +115,7 @@ impl Rights {
             return Err(self.denied(&format!("use the subscription {name:?} of"), from));
         }
         match ticket_seal(from) {
-            Some(None) => self.sealed(from),
+            Some(None) if !user.send.is_empty() => self.sealed(from),
             Some(Some((_, seal))) if seal == self.seal => Ok(from.clone()),
             _ => self.require(&user.receive, "receive from", from),
         }

@@ -226,7 +226,7 @@ impl Feeds {
     /// `credit` was the client's when it had seen `seen` deliveries.
     pub fn grant(&mut self, link: u64, seen: u64, rewind: bool, mut credit: Credit, outbox: &mut Outbox) {
         let Some(feed) = self.feeds.get_mut(&link) else { return };
-        if rewind {
+        if rewind || !feed.returning.is_empty() {
             feed.rewind(seen, &mut self.load);
             outbox.say(lane(link), Frame::Rewound { link });
         }

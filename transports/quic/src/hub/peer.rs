@@ -60,6 +60,9 @@ pub(super) struct Peer {
     pub tags: Vec<Tag>,
     due: Vec<u64>,
     backlog: usize,
+    /// Answers pile up behind a blob whose arrival the client does not report. Not reading it would be
+    /// no remedy, since that report is among its frames.
+    is_overrun: bool,
 }
 
 impl Peer {
@@ -88,6 +91,7 @@ impl Peer {
             tags: Vec::new(),
             due: Vec::new(),
             backlog: 0,
+            is_overrun: false,
         }
     }
 
@@ -199,6 +203,7 @@ impl End for Peer {
         match frame {
             Frame::Heard { send } => self.state().sends.heard(send),
             _ if self.is_leaving => {}
+            _ if self.is_overrun => return Err(Malformed::new("the client asks for more than it reads")),
             Frame::Send(head) => self.send(head, payload)?,
             Frame::Cancel { send } => self.cancel(send),
             Frame::Call { call, request } => self.call(call, request, payload, cx)?,
@@ -219,6 +224,7 @@ impl End for Peer {
         take(outbox);
         feeds.take_due(outbox, &mut self.due);
         self.backlog = outbox.backlog();
+        self.is_overrun = outbox.queued_bytes().saturating_sub(MAX_BACKLOG) / 2 > self.hub.config.max_client_bytes;
         let (delivered, sent) = (std::mem::take(&mut feeds.uncounted), std::mem::take(&mut self.uncounted));
         if !self.due.is_empty() {
             outbox.set_writer(None);

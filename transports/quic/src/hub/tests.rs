@@ -134,6 +134,19 @@ async fn a_client_cannot_make_the_hub_hold_more_than_its_window() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_client_cannot_pile_answers_up_behind_a_blob_that_it_ignores() {
+    let (_hub, bus, settings) = start().await;
+    let (mut raw, work) = (Raw::user(&settings, 0, 0, 0).await, order("channel:work").destination);
+    bus.sender().send(&work, vec![0; 100_000]).await.unwrap();
+    raw.open(&work).await;
+    raw.say(Frame::Credit { link: 1, seen: 0, rewind: false, waiting: 1, room: 0, room_bytes: 0 }).await;
+    let mut rewind = Vec::new();
+    Frame::Credit { link: 1, seen: 0, rewind: true, waiting: 0, room: 0, room_bytes: 0 }.write(Tail::None, &mut rewind);
+    let _ = raw.main.0.write_all(&rewind.repeat(400_000)).await;
+    raw.is_closed(code::MALFORMED, "more than it reads").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_stranger_gets_little_room_and_little_time() {
     let (hub, _, settings) = start().await;
     let mut long_winded = Raw::stranger(&settings).await;

@@ -70,6 +70,8 @@ pub(crate) struct Outbox {
     finished: Option<Range>,
     held: VecDeque<Held>,
     held_bytes: usize,
+    /// The part of `held_bytes` that is short frames.
+    queued_bytes: usize,
     blocked: HashSet<u64>,
     uploads: Uploads,
     has_news: bool,
@@ -159,7 +161,7 @@ impl Outbox {
     fn hold(&mut self, lane: Lane, send: Option<u64>, start: usize, long_body: Option<Bytes>) {
         let written = self.main[start..].to_vec();
         self.main.truncate(start);
-        let size = written.len() + long_body.as_ref().map_or(0, Bytes::len);
+        let size = size_of::<Held>() + written.len() + long_body.as_ref().map_or(0, Bytes::len);
         let content = match long_body {
             Some(body) => Content::Blob(self.uploads.add(lane, Bytes::from(written).slice(4..), body)),
             None => Content::Inline(written),
@@ -168,6 +170,7 @@ impl Outbox {
             self.blocked.insert(key);
         }
         self.held_bytes += size;
+        self.queued_bytes += if matches!(content, Content::Inline(_)) { size } else { 0 };
         self.held.push_back(Held { lane, send, size, content });
     }
 
@@ -185,7 +188,7 @@ impl Outbox {
     pub fn withdraw(&mut self, send: u64) -> bool {
         let position = self.held.iter().rposition(|held| held.send == Some(send));
         let Some(held) = position.and_then(|position| self.held.remove(position)) else { return false };
-        self.held_bytes -= held.size;
+        self.uncount(&held);
         if let Content::Blob(blob) = held.content {
             if self.uploads.withdraw(blob) {
                 self.discard(blob);
@@ -219,8 +222,18 @@ impl Outbox {
                     continue;
                 }
             }
-            self.held_bytes -= held.size;
+            self.uncount(&held);
         }
+    }
+
+    fn uncount(&mut self, held: &Held) {
+        self.held_bytes -= held.size;
+        self.queued_bytes -= if matches!(held.content, Content::Inline(_)) { held.size } else { 0 };
+    }
+
+    /// The bytes of the short frames that wait behind long ones.
+    pub fn queued_bytes(&self) -> usize {
+        self.queued_bytes
     }
 
     /// The bytes that wait for the main stream.

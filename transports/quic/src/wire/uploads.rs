@@ -79,7 +79,8 @@ impl Uploads {
 
     /// The peer has all of a blob. Returns whether it is still wanted.
     pub fn arrived(&mut self, blob: u64) -> Result<bool, Malformed> {
-        let Some((_, phase)) = self.admitted.get_mut(&blob) else {
+        let is_written = !self.turns.iter().flatten().any(|upload| upload.blob == blob);
+        let Some((_, phase)) = self.admitted.get_mut(&blob).filter(|_| is_written) else {
             return Err(Malformed::new("a blob arrived that was never sent"));
         };
         Ok(std::mem::replace(phase, Phase::Arrived) != Phase::Withdrawn)
