@@ -74,3 +74,40 @@ async fn a_message_that_expires_in_a_route_is_a_dead_letter() {
     let letter = next(&rig.open(&Destination::dead_letters()).await).await;
     assert_eq!(DeadLetter::from_message(&letter).unwrap().reason, DeadReason::Expired);
 }
+
+#[tokio::test]
+async fn two_parties_take_turns_with_every_kind_of_send() {
+    let rig = Rig::new().await;
+    let [ping, pong] = rig.channels(["ping", "pong"]);
+    let _other = rig.from(&ping).decode::<u32>().map(|turn| turn + 1).to(&pong).start().await.unwrap();
+    let (own, send) = (rig.open(&pong).await, |turn: u32| rig.sender.send(&ping, json(turn)));
+    let hear = async || {
+        let delivery = next(&own).await;
+        (delivery.json::<u32>().unwrap(), delivery.ack()).0
+    };
+    drop(send(0).start().unwrap());
+    let acknowledged = send(hear().await + 1).until(Stage::Processed).start().unwrap();
+    let (blocked, last) = tokio::join!(send(hear().await + 1).until(Stage::Processed).into_future(), hear());
+    assert_eq!(
+        (soon(acknowledged).await.unwrap().stage(), blocked.unwrap().stage()),
+        (Stage::Processed, Stage::Processed)
+    );
+    assert_eq!(last, 5);
+}
+
+#[test]
+fn every_test_that_the_table_of_patterns_names_exists() {
+    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let read = |path: String| std::fs::read_to_string(folder.join(&path)).expect(&path);
+    let table = read("../docs/patterns.md".into());
+    let cells: Vec<_> = table.lines().filter_map(|row| row.strip_suffix("` |")?.rsplit('`').next()).collect();
+    assert!(cells.len() > 70);
+    for cell in cells {
+        match cell.split_once("::") {
+            Some((module, test)) => {
+                assert!(read(format!("tests/patterns/{module}.rs")).contains(&format!("fn {test}(")), "{cell}");
+            }
+            None => assert!(read(format!("../{cell}")).contains("assert"), "{cell}"),
+        }
+    }
+}

@@ -77,3 +77,15 @@ async fn a_delegate_answers_the_sender_and_the_relay_sees_a_view_with_every_faul
     let id = requests[1].id().to_string();
     assert_eq!((answers[1].correlation_id(), seen[0].correlation_id()), (Some(&*id), Some(&*id)));
 }
+
+#[tokio::test]
+async fn a_notified_request_can_be_relayed() {
+    let rig = Rig::new().await;
+    let [front, delegate, observer, party] = rig.channels(["front", "delegate", "observer", "party"]);
+    let _relay = rig.from(&front).relay(&delegate, &observer).start().await.unwrap();
+    let _delegate = halving(rig.from(&delegate).referred().observed(|response| Some(response.clone()))).await;
+    Referral::to([&party]).send_notified(&rig.sender, &front, "8", "0").await.unwrap();
+    let heard = rig.take(&party, 2).await;
+    assert_eq!((heard[1].text().unwrap(), heard[1].correlation_id()), ("4", heard[0].correlation_id()));
+    assert_eq!(rig.take_one(&observer).await.correlation_id(), heard[0].correlation_id());
+}

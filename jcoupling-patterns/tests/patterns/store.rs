@@ -114,3 +114,32 @@ fn a_file_that_cannot_be_used_is_named_with_the_cause() {
         complaint(&path);
     }
 }
+
+/// In a process of its own, whose files cannot grow beyond a few megabytes.
+#[tokio::test]
+#[cfg_attr(not(unix), ignore = "needs a limit on the size of files")]
+async fn a_store_that_cannot_grow_stops_the_route_and_confirms_nothing_falsely() {
+    const TEST: &str = "store::a_store_that_cannot_grow_stops_the_route_and_confirms_nothing_falsely";
+    if std::env::var_os("CRAMPED_CHILD").is_none() {
+        let (test, mut cramped) = (child(TEST, "CRAMPED_CHILD", "1"), std::process::Command::new("sh"));
+        cramped.args(["-c", "trap '' XFSZ; ulimit -f 8192; exec \"$@\"", "sh"]).env("CRAMPED_CHILD", "1");
+        let output = cramped.arg(test.get_program()).args(test.get_args()).output().unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        return assert!(report.contains("1 passed"), "{report}{}", String::from_utf8_lossy(&output.stderr));
+    }
+    let (rig, folder, input) = (Rig::local().await, tempfile::tempdir().unwrap(), channel("in"));
+    let all = Aggregator::new(&Store::open(folder.path().join("state")).unwrap(), "all", |_| 0).size(1000);
+    let running = rig.from(&input).aggregate(all).end().start().await.unwrap();
+    for _ in 0..100 {
+        rig.send(&input, vec![7; 200_000]).await;
+    }
+    let error = soon(running.ended()).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Storage && error.to_string().contains("cannot be written"), "{error}");
+    let left = rig.depth(&input).await;
+    let (database, held) = (redb::Database::open(folder.path().join("state")).unwrap(), &b"all\0h"[..]..&b"all\0i"[..]);
+    let transaction = redb::ReadableDatabase::begin_read(&database).unwrap();
+    let table = transaction.open_table(redb::TableDefinition::<&[u8], &[u8]>::new("state")).unwrap();
+    let stored = redb::ReadableTable::range(&table, held).unwrap().count() as u64;
+    assert!(left > 0 && stored > 0);
+    assert_eq!(left + stored, 100);
+}
