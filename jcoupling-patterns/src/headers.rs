@@ -26,6 +26,11 @@ pub(crate) fn derived_id(from: &MessageId, purpose: impl Display) -> MessageId {
     format!("{hash:032x}").into()
 }
 
+/// What answers to a request are correlated by.
+pub(crate) fn conversation_of(request: &Message) -> String {
+    request.correlation_id().map_or_else(|| request.id().to_string(), Into::into)
+}
+
 pub(crate) fn text<'a>(message: &'a Message, name: &str) -> Option<&'a str> {
     message.header(name)?.as_str()
 }

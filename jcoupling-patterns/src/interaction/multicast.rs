@@ -8,7 +8,7 @@ use jcoupling_core::{Bus, Destination, ErrorKind, Message, Result};
 
 use super::{Answer, OneToMany};
 use crate::error::misuse;
-use crate::headers::{derived_id, text};
+use crate::headers::{conversation_of, derived_id, text};
 use crate::hop::Hop;
 
 const PHASE: &str = "jc.multicast.phase";
@@ -156,7 +156,7 @@ impl TransactionalMulticast {
         if leaves.iter().map(|hop| hop.destination()).collect::<HashSet<_>>().len() < leaves.len() {
             return Err(misuse("a party is named twice in the multicast"));
         }
-        let conversation = offer.correlation_id().map_or_else(|| offer.id().to_string(), Into::into);
+        let conversation = conversation_of(&offer);
         let mark = |message: Message, phase: Phase| {
             let id = derived_id(offer.id(), phase.word());
             message.with_id(id).with_correlation_id(&conversation).with_header(PHASE, phase.word())

@@ -4,7 +4,7 @@ use jcoupling_core::{Destination, Message, Result, Sender};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Remedy, RouteError, misuse};
-use crate::headers::{answer_to, derived_id, read_json, write_json};
+use crate::headers::{answer_to, conversation_of, derived_id, read_json, write_json};
 use crate::route::{Route, Trip};
 
 const REFERRAL: &str = "jc.referral";
@@ -35,7 +35,10 @@ impl Referral {
         if self.responses.is_empty() {
             return Err(misuse("a referral needs a party for the response"));
         }
-        write_json(request.into(), REFERRAL, self)
+        // Routes on the way may give the request another id.
+        let request = request.into();
+        let conversation = conversation_of(&request);
+        write_json(request.with_correlation_id(conversation), REFERRAL, self)
     }
 
     /// Stores an advance notice for every party, and only then the request, so that the notice comes first.
@@ -48,7 +51,7 @@ impl Referral {
         notice: impl Into<Message>,
     ) -> Result<()> {
         let request = self.attach(request)?;
-        let conversation = request.correlation_id().map_or_else(|| request.id().to_string(), Into::into);
+        let conversation = conversation_of(&request);
         let notice = notice.into().with_correlation_id(conversation).with_header(SERVICE, service.to_string());
         let parties: std::collections::BTreeSet<_> =
             self.responses.iter().chain(self.faults.iter().flatten()).collect();

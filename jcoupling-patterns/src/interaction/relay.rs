@@ -20,7 +20,7 @@ impl<T: Send + 'static> Route<T> {
         T: ToMessage<M>,
     {
         let observer = observer.to_string();
-        self.encode().map(move |request| request.with_header(OBSERVER, &observer)).to(delegate)
+        self.encode().correlate().map(move |request| request.with_header(OBSERVER, &observer)).to(delegate)
     }
 }
 

@@ -164,4 +164,14 @@ impl<T: Send + 'static> Route<T> {
     }
 }
 
+impl Route<Message> {
+    /// Makes the input's id the correlation id if there is none, since an output may have another id.
+    pub(crate) fn correlate(self) -> Self {
+        self.convert(|message, trip| match trip.seal(message) {
+            sealed if sealed.correlation_id().is_some() => Ok(sealed),
+            sealed => Ok(sealed.with_correlation_id(trip.request_id.to_string())),
+        })
+    }
+}
+
 opaque_debug!(Route<T>);

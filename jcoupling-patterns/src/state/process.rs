@@ -11,8 +11,8 @@ use super::machine::{Asker, Logic, Output, Purpose, Site, Slot, Turn};
 use super::store::{damaged, millis};
 use super::{Limits, Store};
 use crate::error::RouteError;
-use crate::headers::{derived_id, fault_in};
-use crate::route::{Route, Trip};
+use crate::headers::{conversation_of, derived_id, fault_in};
+use crate::route::Route;
 
 /// The first message is held at position 0, and the compensations after it.
 const FIRST: u64 = 0;
@@ -128,9 +128,7 @@ impl<S> ProcessManager<S> {
         name: impl Into<String>,
         rules: impl Fn(&mut Conversation<S>, Event) -> Result<(), Fault> + Send + Sync + 'static,
     ) -> Self {
-        let locate = |_: &Message, message: &Message| {
-            Ok((message.correlation_id().map_or_else(|| message.id().to_string(), Into::into), Slot::default()))
-        };
+        let locate = |_: &Message, message: &Message| Ok((conversation_of(message), Slot::default()));
         Self { site: Site::new(store, name, Box::new(locate)), rules: Box::new(rules) }
     }
 
@@ -151,12 +149,7 @@ impl Route<Message> {
         S: Default + Serialize + DeserializeOwned + 'static,
     {
         let process = Process { rules: manager.rules, inbox: self.plan.source.clone() };
-        // An earlier step may have changed the message, and with it the id that its sender will correlate by.
-        let correlate = |message: Message, trip: &mut Trip| match trip.seal(message) {
-            sealed if sealed.correlation_id().is_some() => Ok(sealed),
-            sealed => Ok(sealed.with_correlation_id(trip.request_id.to_string())),
-        };
-        self.convert(correlate).stateful(manager.site, |message| Ok(message.clone()), process)
+        self.correlate().stateful(manager.site, |message| Ok(message.clone()), process)
     }
 }
 
