@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::future::try_join_all;
 use futures_util::{FutureExt, StreamExt};
+use jcoupling::amqp::plain_connection;
 use jcoupling::transport::Url;
 use jcoupling::{Destination, Space, Stage, Time};
 use lapin::message::Delivery;
@@ -201,8 +202,4 @@ impl Subject for BareAmqp {
         };
         Ok(())
     }
-}
-
-async fn plain_connection(url: Url) -> lapin::Result<Connection> {
-    Connection::connect(&format!("{}://{}", url.scheme(), url.location()), Default::default()).await
 }
