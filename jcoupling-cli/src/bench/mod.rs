@@ -29,10 +29,10 @@ const AFTER_HELP: &str = "\
 Examples:
   jcoupling bench
   jcoupling bench --url local:// --url amqp://localhost --html report.html
-  jcoupling bench --url \"$(cat hub/url)\" --pattern C9,C14 --size 4096 --rate 5000 --duration 10s --json
+  jcoupling bench --url \"$(cat hub/url)\" --pattern C9,C14 --rate 5000 --duration 10s --json
 
-Each pattern runs twice: flat out for its throughput, then at --rate for its latency, which counts from
-when a message was due to be sent until the receiving application has it. The status is 1 unless every
+Each pattern runs twice: flat out for its throughput, then at --rate for its latency, which counts from \
+when a message was due to be sent until the receiving application has it. The status is 1 unless every \
 message arrived. Destinations are named bench-…, and are removed afterwards, also on Ctrl-C.";
 
 #[derive(Debug, clap::Subcommand)]
