@@ -8,6 +8,8 @@ mod servers;
 mod task;
 mod window;
 
+use std::process::ExitCode;
+
 use anyhow::{Result, bail};
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
@@ -26,8 +28,13 @@ enum Command {
 }
 
 #[tokio::main]
-async fn main() -> Result<()> {
-    let command = Command::parse();
+async fn main() -> ExitCode {
+    let Err(error) = run(Command::parse()).await else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+async fn run(command: Command) -> Result<()> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let work = async {
         match command {

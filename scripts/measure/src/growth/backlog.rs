@@ -35,6 +35,7 @@ pub async fn measure(messages: u64) -> Result<Figures> {
     let fill = |bus: &Bus| vec![traffic::send(bus, vec![channel.clone()], 0..messages, IN_FLIGHT)];
 
     let bus = jcoupling::connect(&hub.url).await?;
+    eprintln!("  filling with {messages} messages");
     let filling = cost(&hub, || fill(&bus)).await?;
     let (disk_full_mib, first_peak) = (disk_mib(&hub.data())?, peak_mib(hub.process_id())?);
     bus.close().await?;
@@ -49,11 +50,13 @@ pub async fn measure(messages: u64) -> Result<Figures> {
     let (bus, kill_restart_seconds) = restart(&mut hub, &channel, messages).await?;
 
     let receiver = bus.receiver(&channel).await?;
+    eprintln!("  draining");
     let draining = cost(&hub, || vec![traffic::receive(&receiver, 0..messages)]).await?;
     receiver.close().await?;
     check_depth(&bus, &channel, 0).await?;
     let disk_drained_mib = disk_mib(&hub.data())?;
 
+    eprintln!("  filling again");
     cost(&hub, || fill(&bus)).await?;
     check_depth(&bus, &channel, messages).await?;
     bus.close().await?;
