@@ -238,7 +238,7 @@ impl Broker {
 }
 
 impl Fresh {
-    async fn open(settings: &Settings, host: &Host) -> Result<Self> {
+    async fn open(settings: &Arc<Settings>, host: &Host) -> Result<Self> {
         let (session, inbox) = Session::open(settings, host).await?;
         let (outlet, intake) = tokio::try_join!(session.confirming_channel(), session.channel(&session.inward))?;
         Ok(Self { session: Arc::new(session), inbox, outlet, intake })

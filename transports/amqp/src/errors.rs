@@ -9,7 +9,7 @@ pub fn translate(broker: &str, error: &lapin::Error) -> Error {
             let text = refusal.get_message().as_str();
             (kind_of(refusal.get_id(), text), hide_tickets(text))
         }
-        lapin::ErrorKind::ChannelsLimitReached => (ErrorKind::Full, "no more channels are allowed".into()),
+
         lapin::ErrorKind::SerialisationError(_) => (ErrorKind::Invalid, format!("AMQP cannot carry this: {error}")),
         lapin::ErrorKind::IOError(cause) => (ErrorKind::Disconnected, cause.to_string()),
         lapin::ErrorKind::InvalidConnectionState(_) | lapin::ErrorKind::InvalidChannelState(..) => {

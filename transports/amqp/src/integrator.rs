@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use crate::broker::{Broker, on_runtime};
 use crate::errors::{closed, unless};
 use crate::session::Session;
-use crate::settings::Settings;
+use crate::settings::{QueueType, Settings};
 use crate::topology::ticket_life;
 use crate::{names, receiving, sending};
 
@@ -57,7 +57,9 @@ impl Integrator for Amqp {
     fn capabilities(&self) -> Capabilities {
         let mut can = Capabilities::default();
         (can.durable, can.topic_selectors, can.delay) = (true, true, true);
-        (can.transactions, can.tickets, can.queue_limits) = (true, true, true);
+        (can.transactions, can.tickets) = (true, true);
+        // A quorum queue goes on accepting messages for a while after it is full.
+        can.queue_limits = self.0.settings.queue_type == QueueType::Classic;
         can
     }
 
@@ -84,9 +86,10 @@ impl Integrator for Amqp {
     }
 
     async fn declare(&self, destination: &Destination, limits: Option<QueueLimits>) -> Result<()> {
+        let can_limit = destination.space() != Space::Topic && self.capabilities().queue_limits;
         let declare = async move |_, session: Arc<Session>, destination: Destination| match limits {
-            Some(limits) if destination.space() != Space::Topic => session.declare_limited(&destination, limits).await,
-            Some(limits) if limits != QueueLimits::default() => Err(unsupported("limits on topics")),
+            Some(limits) if can_limit => session.declare_limited(&destination, limits).await,
+            Some(limits) if limits != QueueLimits::default() => Err(unsupported("limits on topics or quorum queues")),
             _ => session.ensure(&destination, true).await.map(drop),
         };
         self.manage(destination, declare).await
@@ -152,10 +155,8 @@ async fn remove(
     subscription: Option<String>,
 ) -> Result<()> {
     session.require(&destination).await?;
-    let forget = |queue: &str| {
-        broker.receiving(|receiving| receiving.end_on(queue));
-        broker.sending(|sending| sending.queue_deleted(&destination, queue));
-    };
+    let forget = |queue: &str| broker.sending(|sending| sending.queue_deleted(&destination, queue));
+    let queue = names::queue(&destination);
     if destination.space() == Space::Topic {
         let mut doomed = session.read_registry(&destination).await?;
         if let Some(name) = &subscription {
@@ -165,8 +166,15 @@ async fn remove(
             }
         }
         for subscriber in doomed {
-            forget(&subscriber.registration.queue);
-            session.unsubscribe(&subscriber.registration).await?;
+            let registration = subscriber.registration;
+            receiving::evict(&broker, &session, &registration.queue, &registration.roster).await?;
+            forget(&registration.queue);
+            if registration.is_durable() {
+                session.unsubscribe(&registration).await?;
+            } else {
+                // The queue is its receiver's own, which removes it.
+                session.delete(&registration.roster).await?;
+            }
         }
         if subscription.is_some() {
             return session.read_registry(&destination).await.map(drop);
@@ -174,10 +182,10 @@ async fn remove(
     } else if let Some(name) = &subscription {
         return Err(session.missing(&format_args!("the subscription {name:?} of {destination}")));
     } else {
-        // First, so that receivers elsewhere end before they try to consume from a queue that is gone.
-        session.delete(&names::roster(&destination)).await?;
+        let roster = names::roster(&destination);
+        receiving::evict(&broker, &session, &queue, &roster).await?;
+        session.delete(&roster).await?;
     }
-    let queue = names::queue(&destination);
     forget(&queue);
     session.delete(&queue).await
 }

@@ -4,6 +4,7 @@
 //! describes the URL, the queues that it declares and how messages look to other AMQP clients.
 
 mod broker;
+mod calls;
 mod control;
 mod errors;
 mod integrator;

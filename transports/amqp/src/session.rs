@@ -12,23 +12,23 @@ use lapin::options::{BasicConsumeOptions, BasicPublishOptions, ConfirmSelectOpti
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Channel, Confirmation, Consumer};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 
+use crate::calls::Calls;
 use crate::control::{self, Reference, Signal};
 use crate::errors::translate;
 use crate::line::{Line, begin, fire};
 use crate::names;
 use crate::receiving::Crashes;
-use crate::settings::{Host, QueueType, Settings};
+use crate::settings::{Host, Settings};
 use crate::topology::{Lifetime, Registration};
-
-/// How many declarations and look-ups run at once, each on a channel of its own.
-const SPARE_CHANNELS: usize = 16;
 
 pub struct Session {
     /// The host and vhost, for errors.
     pub broker: String,
-    pub queue_type: QueueType,
+    pub settings: Arc<Settings>,
+    pub host: Host,
+    pub calls: Calls,
     pub inward: Line,
     pub outward: Line,
     pub inbox: Arc<str>,
@@ -46,13 +46,11 @@ pub struct Session {
     sure: tokio::sync::Mutex<Option<Channel>>,
     /// For the receivers' consumers on their rosters.
     presence: tokio::sync::Mutex<Option<Channel>>,
-    spare: Mutex<Vec<Channel>>,
-    spare_permits: Semaphore,
 }
 
 impl Session {
     /// Returns the session with the consumer of its inbox.
-    pub async fn open(settings: &Settings, host: &Host) -> Result<(Self, Consumer)> {
+    pub async fn open(settings: &Arc<Settings>, host: &Host) -> Result<(Self, Consumer)> {
         let broker = settings.describe(host);
         let (inward, outward) =
             tokio::try_join!(Line::open(settings, host, "receiving"), Line::open(settings, host, "sending"))?;
@@ -60,7 +58,9 @@ impl Session {
         let (listening, quick) = channels.map_err(|error| translate(&broker, &error))?;
         let session = Self {
             broker,
-            queue_type: settings.queue_type,
+            settings: settings.clone(),
+            host: host.clone(),
+            calls: Calls::default(),
             frame_max: outward.connection.configuration().frame_max().try_into().unwrap_or(usize::MAX),
             inward,
             outward,
@@ -72,8 +72,6 @@ impl Session {
             quick,
             sure: tokio::sync::Mutex::default(),
             presence: tokio::sync::Mutex::default(),
-            spare: Mutex::default(),
-            spare_permits: Semaphore::new(SPARE_CHANNELS),
         };
         session.declare(&session.inbox, Lifetime::Connection, FieldTable::default()).await?;
         let inbox = session.listen(&listening, &session.inbox, "inbox").await?;
@@ -96,29 +94,30 @@ impl Session {
     }
 
     pub async fn channel(&self, line: &Line) -> Result<Channel> {
-        line.connection.create_channel().await.map_err(|error| self.error(&error))
+        let mut tries = line.connection.configuration().channel_max();
+        loop {
+            match line.connection.create_channel().await {
+                Ok(channel) => return Ok(channel),
+                // lapin fails a number that an earlier channel was refused on, with that refusal.
+                Err(error) if error.is_amqp_soft_error() && line.connection.status().connected() && tries > 0 => {
+                    tries -= 1
+                }
+                Err(error) => {
+                    let why = Error::new(ErrorKind::Disconnected, self.error(&error).cause().to_owned());
+                    if line.connection.status().connected() {
+                        // The numbers have run out, and only a new connection has more.
+                        self.fail(why.clone());
+                    }
+                    return Err(why);
+                }
+            }
+        }
     }
 
     pub async fn confirming_channel(&self) -> Result<Channel> {
         let channel = self.channel(&self.outward).await?;
         channel.confirm_select(ConfirmSelectOptions::default()).await.map_err(|error| self.error(&error))?;
         Ok(channel)
-    }
-
-    /// Makes a call that the broker may refuse, which closes the channel that it is made on.
-    pub async fn call<T, F>(&self, call: impl FnOnce(Channel) -> F) -> Result<T>
-    where
-        F: Future<Output = lapin::Result<T>>,
-    {
-        let _permit = self.spare_permits.acquire().await;
-        let spare = self.spare.lock().pop();
-        let channel = match spare {
-            Some(channel) => channel,
-            None => self.channel(&self.inward).await?,
-        };
-        let result = call(channel.clone()).await.map_err(|error| self.error(&error))?;
-        self.spare.lock().push(channel);
-        Ok(result)
     }
 
     /// Consumes with no acknowledgements. The consumer keeps the channel open.

@@ -1,7 +1,8 @@
 //! Makes other clients' messages fit for lapin, which ends the connection at a short string that is not
 //! UTF-8, or at tables that nest too deeply. The message would stay in its queue and do so again.
 //!
-//! A bad byte becomes `%XX`, and a value that nests too deeply becomes void. Bodies are not touched.
+//! A bad byte becomes `%XX`, as does a NUL, which lapin would not write back in an answer or a retry. A
+//! value that nests too deeply becomes void. Bodies are not touched.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -100,7 +101,10 @@ impl<'a> Walk<'a> {
     fn short_string(&mut self) -> Option<()> {
         let length = self.take(1)?[0];
         let bytes = self.take(length.into())?;
-        let text = std::str::from_utf8(bytes).map_or_else(|_| Cow::Owned(escape(bytes)), Cow::Borrowed);
+        let text = std::str::from_utf8(bytes)
+            .ok()
+            .filter(|text| !text.contains('\0'))
+            .map_or_else(|| Cow::Owned(escape(bytes)), Cow::Borrowed);
         self.flawed |= matches!(text, Cow::Owned(_));
         self.put(&[text.len() as u8]);
         self.put(text.as_bytes());
@@ -142,7 +146,7 @@ impl<'a> Walk<'a> {
 fn escape(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
+        text.push_str(&chunk.valid().replace('\0', "%00"));
         for byte in chunk.invalid() {
             let _ = write!(text, "%{byte:02X}");
         }

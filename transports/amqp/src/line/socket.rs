@@ -1,5 +1,6 @@
 //! The stream that lapin reads and writes.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -17,6 +18,9 @@ use super::repair::{self, FRAME_HEAD};
 /// The broker's frames are 128 KiB unless it is set otherwise; anything far larger is not AMQP.
 const LARGEST_FRAME: usize = 128 << 20;
 
+const BASIC_CANCEL_OK: [u8; 4] = [0, 60, 0, 31];
+const REMEMBERED_CANCELS: usize = 256;
+
 trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
@@ -27,12 +31,20 @@ pub struct Socket {
     scratch: Box<[u8]>,
     partial: BytesMut,
     checked: BytesMut,
+    /// The latest answers to cancels.
+    cancelled: VecDeque<Vec<u8>>,
 }
 
 impl Socket {
     pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
         let scratch = vec![0; 64 << 10].into();
-        Self { stream: Box::new(stream), scratch, partial: BytesMut::new(), checked: BytesMut::new() }
+        Self {
+            stream: Box::new(stream),
+            scratch,
+            partial: BytesMut::new(),
+            checked: BytesMut::new(),
+            cancelled: VecDeque::new(),
+        }
     }
 
     fn check_frames(&mut self) -> io::Result<()> {
@@ -42,11 +54,26 @@ impl Socket {
                 return Err(io::Error::other("the answer is not AMQP 0-9-1; check the port, and amqp or amqps"));
             }
             let Some(frame) = self.partial.get(..FRAME_HEAD + payload + 1) else { break };
-            self.checked.extend_from_slice(&repair::frame(frame));
+            if !is_repeated_cancel(&mut self.cancelled, frame) {
+                self.checked.extend_from_slice(&repair::frame(frame));
+            }
             self.partial.advance(frame.len());
         }
         Ok(())
     }
+}
+
+/// RabbitMQ answers a cancel twice if its quorum queue is being deleted, and lapin would end the connection.
+fn is_repeated_cancel(earlier: &mut VecDeque<Vec<u8>>, frame: &[u8]) -> bool {
+    // Only the tags with this prefix are never used twice.
+    let tag = frame[FRAME_HEAD..].strip_prefix(&BASIC_CANCEL_OK).and_then(|rest| rest.get(1..));
+    if frame[0] != 1 || !tag.is_some_and(|tag| tag.starts_with(b"jc.")) {
+        return false;
+    }
+    let is_repeat = earlier.iter().any(|answer| answer == frame);
+    earlier.truncate(REMEMBERED_CANCELS);
+    earlier.push_front(frame.into());
+    is_repeat
 }
 
 impl futures_util::AsyncRead for Socket {

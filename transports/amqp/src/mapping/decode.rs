@@ -43,14 +43,14 @@ pub fn decode(properties: &BasicProperties, body: Bytes) -> Message {
         message = message.with_deliver_at(delivery);
     }
     if let Some(content_type) = properties.content_type() {
-        message = message.with_content_type(without_nul(content_type.as_str()));
+        message = message.with_content_type(content_type.as_str());
     }
     let correlation_id = match value(properties, CORRELATION_ID) {
         Some(_) => text(properties, CORRELATION_ID),
         None => properties.correlation_id().as_ref().map(ShortString::as_str),
     };
     if let Some(id) = correlation_id {
-        message = message.with_correlation_id(without_nul(id));
+        message = message.with_correlation_id(id);
     }
     match reply_to(properties) {
         Some(destination) => message.with_reply_to(destination),
@@ -83,11 +83,6 @@ fn reply_to(properties: &BasicProperties) -> Option<Destination> {
     }
     let queue = properties.reply_to().as_ref()?.as_str();
     names::destination_of(queue).filter(|_| !queue.starts_with(names::INBOX_PREFIX))
-}
-
-/// lapin reads a NUL in a short string but will not write one, as an answer or a retry would need.
-fn without_nul(text: &str) -> String {
-    ShortString::truncated(text.replace('\0', "%00")).into()
 }
 
 fn header(value: &AMQPValue) -> Option<HeaderValue> {

@@ -79,7 +79,7 @@ impl Envelope {
     pub fn restore(&mut self, original: &BasicProperties) {
         for (name, value) in original.headers().iter().flatten() {
             let is_library = name.as_str().starts_with("jc.");
-            if !is_library && !is_the_brokers(name.as_str()) && !name.as_str().contains('\0') {
+            if !is_library && !is_the_brokers(name.as_str()) {
                 self.headers.insert(name.clone(), value.clone());
             }
         }
@@ -123,8 +123,9 @@ fn field(value: &HeaderValue) -> AMQPValue {
 /// Refuses an application's message that AMQP cannot carry. A frame over the limit would end the connection.
 pub fn check(message: &Message, frame_max: usize) -> Result<()> {
     let has_nul = |text: Option<&str>| text.is_some_and(|text| text.contains('\0'));
-    if has_nul(message.correlation_id()) || has_nul(message.content_type()) {
-        return Err(Error::new(ErrorKind::Invalid, "AMQP allows no NUL in a correlation id or content type"));
+    if has_nul(message.correlation_id()) || has_nul(message.content_type()) || has_nul(Some(&message.id().to_string()))
+    {
+        return Err(Error::new(ErrorKind::Invalid, "AMQP allows no NUL in an id, correlation id or content type"));
     }
     let (size, limit) = (message.size() - message.body().len(), frame_max - HEADROOM.min(frame_max / 2));
     if size > limit {

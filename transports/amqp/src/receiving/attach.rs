@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use jcoupling_core::transport::{ReceiverSpec, Sink};
 use jcoupling_core::{Destination, Error, ErrorKind, Result, Space};
-use lapin::Consumer;
 use lapin::types::FieldTable;
+use lapin::{BasicProperties, Consumer};
 
 use super::Receiving;
 use super::handle::Handle;
@@ -25,6 +25,8 @@ const HANDOVER: Duration = Duration::from_millis(300);
 const RETRY: Duration = Duration::from_millis(250);
 /// How long leaving waits for messages that are being stored again.
 const PACKING: Duration = Duration::from_secs(2);
+/// How long deleting a queue waits for its receivers to leave.
+const NOTICE: Duration = Duration::from_secs(5);
 
 pub struct Place {
     pub session: Arc<Session>,
@@ -108,12 +110,13 @@ fn settle_in(broker: &Arc<Broker>, id: u64, place: Arc<Place>, attendance: Consu
     settled == Some(true)
 }
 
-/// Ends the link when its roster is deleted, which reaches even a receiver that is not consuming.
+/// Ends the link at a notice on its roster, or when that is deleted. Both reach a receiver that is not consuming.
 async fn attend(broker: Arc<Broker>, id: u64, place: Arc<Place>, mut attendance: Consumer) {
     let is_here = |receiving: &mut Receiving| {
         let link = receiving.links.get(&id).filter(|link| !link.is_closed);
         link.and_then(|link| link.place.as_ref()).is_some_and(|current| Arc::ptr_eq(current, &place))
     };
+    let mut has_channel_failed = false;
     loop {
         let left = ticket_life(&place.destination).map(|left| left.map_or(Duration::MAX, Duration::from_millis));
         let ended = match left {
@@ -124,8 +127,16 @@ async fn attend(broker: Arc<Broker>, id: u64, place: Arc<Place>, mut attendance:
                 return while attendance.next().await.is_some() {};
             }
         };
-        if !matches!(ended, Ok(None)) {
-            continue;
+        match ended {
+            Ok(None) => {}
+            Ok(Some(Ok(_notice))) => {
+                broker.receiving(|receiving| receiving.end(id, deleted()));
+                continue;
+            }
+            failed => {
+                has_channel_failed |= failed.is_ok();
+                continue;
+            }
         }
         loop {
             let turn = broker.turn(&place.destination).wait().await;
@@ -133,9 +144,9 @@ async fn attend(broker: Arc<Broker>, id: u64, place: Arc<Place>, mut attendance:
                 return;
             }
             match place.session.count_if_any(&place.roster).await {
-                Ok(None) => return broker.receiving(|receiving| receiving.end(id, deleted())),
-                Ok(Some(_)) if let Ok(again) = place.session.attend(&place.roster, &place.tag).await => {
-                    attendance = again;
+                Ok(None) if !has_channel_failed => return broker.receiving(|receiving| receiving.end(id, deleted())),
+                Ok(_) if let Ok(again) = place.enrol().await => {
+                    (attendance, has_channel_failed) = (again, false);
                     break;
                 }
                 _ => drop(turn),
@@ -143,6 +154,25 @@ async fn attend(broker: Arc<Broker>, id: u64, place: Arc<Place>, mut attendance:
             tokio::time::sleep(RETRY).await;
         }
     }
+}
+
+/// Ends the receivers of a queue that is about to be deleted, here and on other connections.
+///
+/// One that began to consume from it just afterwards would close the channel that it shares with others.
+pub async fn evict(broker: &Broker, session: &Session, queue: &str, roster: &str) -> Result<()> {
+    // These leave the roster after this call, which has the destination's turn.
+    let own = broker.receiving(|receiving| receiving.end_on(queue));
+    let all_gone = async {
+        broker.until(|receiving| !receiving.links.values().any(|link| link.is_on(queue) && link.is_draining)).await;
+        let mut pause = Duration::from_millis(2);
+        while let Some(attending) = session.count_if_any(roster).await?.filter(|counts| counts.consumers > own) {
+            (0..attending.consumers).for_each(|_| session.post(roster, BasicProperties::default(), &[]));
+            tokio::time::sleep(pause).await;
+            pause = RETRY.min(pause * 2);
+        }
+        Ok(())
+    };
+    tokio::time::timeout(NOTICE, all_gone).await.unwrap_or(Ok(()))
 }
 
 /// The errand of closing a link.
@@ -209,7 +239,8 @@ impl Place {
         let (session, expiring) = (&self.session, table([("x-expires", long(ROSTER_MILLIS))]));
         let (lifetime, arguments) = match &self.registration {
             Some(registration) if registration.is_durable() => (Lifetime::Stored, FieldTable::default()),
-            Some(_) => (Lifetime::Node, expiring),
+            // Each sender's look at a roster puts off its expiry, so this one must go with its consumer.
+            Some(_) => (Lifetime::Consumer, expiring),
             None => (Lifetime::Stored, expiring),
         };
         if let Some(registration) = &self.registration {

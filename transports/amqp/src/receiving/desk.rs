@@ -128,7 +128,7 @@ impl Desk {
             broker.receiving(|receiving| receiving.errand_done(id, link, stub, succeeded));
         };
         if runner.send(errand.boxed()).is_ok() {
-            self.errands.insert(id, Errand { link, bytes, settles: stub.is_some() });
+            self.errands.insert(id, Errand { link, bytes, settles: stub.is_some() || bytes > 0 });
             self.errand_bytes += bytes;
         }
     }

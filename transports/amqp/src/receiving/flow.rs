@@ -6,29 +6,26 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::StreamExt;
-use jcoupling_core::{Error, ErrorKind, Message, Result, Time};
-use lapin::Consumer;
-use lapin::message::Delivery;
+use jcoupling_core::{ErrorKind, Result};
 use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::types::FieldTable;
 
 use super::attach::Place;
 use super::gates::Gate;
 use super::link::{Item, Link};
+use super::source::Source;
 use super::{Desk, Receiving, Stub};
 use crate::broker::Broker;
-use crate::control::{Reference, Signal};
+use crate::control::Signal;
 use crate::errors::deleted;
 use crate::line::{begin, fire};
-use crate::mapping::{self, ATTEMPTS};
+use crate::mapping;
 use crate::session::Session;
+use crate::settings::QueueType;
 
 const PREFETCH_BYTES: usize = 32 << 20;
 /// The most errands beside which a receiver fetches beyond its prefetch.
 const BUSY_ERRANDS: usize = 4096;
-/// A stored message older than this has its sender asked whether it still follows.
-const FRESH: Duration = Duration::from_millis(100);
 /// How long an offer, and a stored message, is kept from other receivers that may be waiting.
 const OFFER_PATIENCE: Duration = Duration::from_millis(25);
 const STORED_PATIENCE: Duration = Duration::from_millis(250);
@@ -40,12 +37,14 @@ const IDLE: Duration = Duration::from_millis(100);
 /// How long a look at the queue is believed: that it exists, and that nobody else receives from it.
 const EXISTS_FOR: Duration = Duration::from_secs(1);
 const ALONE_FOR: Duration = Duration::from_millis(200);
+const RETURNS_AT_ONCE: usize = 12;
+const RETURN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A consumer.
 pub struct Tap {
-    serial: u64,
+    pub serial: u64,
     /// The broker has answered. A cancel that overtakes that answer ends the whole connection.
-    is_live: bool,
+    pub is_live: bool,
     prefetch: usize,
     unsettled: usize,
     unflushed: usize,
@@ -60,7 +59,7 @@ pub struct Pace {
     /// When the queue was last seen, and whether it had other receivers.
     pub looked: Option<(Instant, bool)>,
     is_looking: bool,
-    /// The consumer that was last cancelled.
+    /// What the link is draining for: a cancelled consumer, or messages on their way back.
     draining: u64,
     /// The buffer goes back to the broker once the consumer has drained.
     is_yielding: bool,
@@ -147,7 +146,7 @@ impl Link {
             return;
         };
         self.tap = Some(Tap { serial, is_live: false, prefetch, unsettled: 0, unflushed: 0 });
-        let source = Source { link: self.id, intake: intake.serial, tap: serial, place };
+        let source = Source { link: self.id, intake: intake.serial, tap: serial, place, began: SystemTime::now() };
         // What was given back must be in its place first.
         intake.flush();
         intake.run(move |channel| {
@@ -168,8 +167,16 @@ impl Link {
         }
     }
 
+    pub(super) fn drained(&mut self, desk: &mut Desk, serial: u64) {
+        if self.is_draining && self.pace.draining == serial {
+            self.is_draining = false;
+            self.pump(desk);
+            desk.notify();
+        }
+    }
+
     fn give_back(&mut self, desk: &mut Desk) {
-        let mut items = std::mem::take(&mut self.buffer);
+        let (mut items, mut stubs) = (std::mem::take(&mut self.buffer), Vec::new());
         if self.is_closed {
             items.extend(self.resting.drain(..).map(|(_, item)| item));
         }
@@ -177,9 +184,18 @@ impl Link {
             self.disengage(desk, &mut item, Signal::Decline);
             if item.has_unsaved_attempts && self.can_store_again() {
                 self.store_again(desk, item, Duration::ZERO);
-            } else if let Some(stub) = item.stub {
-                self.discharge(desk, stub, false);
+            } else {
+                stubs.extend(item.stub);
             }
+        }
+        let is_quorum = |place: &Arc<Place>| place.session.settings.queue_type == QueueType::Quorum;
+        match self.place.clone().filter(|place| !stubs.is_empty() && is_quorum(place)) {
+            Some(place) => {
+                let (id, serial) = (self.id, desk.next_serial());
+                (self.is_draining, self.pace.draining) = (true, serial);
+                desk.spawn(|broker, _| return_in_order(broker, id, serial, place, stubs));
+            }
+            None => stubs.into_iter().for_each(|stub| self.discharge(desk, stub, false)),
         }
     }
 
@@ -223,7 +239,7 @@ impl Link {
     }
 
     /// Checks that the queue exists, since consuming from one that does not would close the shared channel.
-    fn look(&mut self, desk: &mut Desk) {
+    pub(super) fn look(&mut self, desk: &mut Desk) {
         let Some(place) = self.place.clone().filter(|_| !self.pace.is_looking && !self.is_closed) else { return };
         self.pace.is_looking = true;
         let (id, own_consumers) = (self.id, u64::from(self.tap.is_some()));
@@ -246,7 +262,7 @@ impl Link {
         });
     }
 
-    fn arrive(&mut self, desk: &mut Desk, mut item: Item, stub: Stub) {
+    pub(super) fn arrive(&mut self, desk: &mut Desk, mut item: Item, stub: Stub) {
         if let Some(tap) = self.tap.as_mut().filter(|tap| tap.serial == stub.tap) {
             tap.unsettled += 1;
         }
@@ -265,7 +281,7 @@ impl Link {
         item.is_suspect &= !is_dead_letter && !self.sink.is_remote();
         item.gate = match item.follower {
             _ if item.is_coupled() => Gate::Offered,
-            Some(_) if !is_fresh(&item.message) => Gate::Unasked,
+            Some(_) if matches!(item.gate, Gate::Unasked) => Gate::Unasked,
             _ => Gate::after_asking(item.is_suspect),
         };
         self.pace.largest = item.message.size().max(self.pace.largest - self.pace.largest / 16);
@@ -273,18 +289,14 @@ impl Link {
     }
 
     /// Has the consumer replaced if it fetches far more than the application uses, or than fits in memory.
-    fn restrain(&mut self, desk: &mut Desk) {
+    pub(super) fn restrain(&mut self, desk: &mut Desk) {
         if !self.buffer.is_empty() && self.tap.as_ref().is_some_and(|tap| tap.prefetch > 16 * self.best_prefetch()) {
             self.stop_tap(desk);
         }
     }
 }
 
-fn is_fresh(message: &Message) -> bool {
-    message.sent_at().and_then(|sent| SystemTime::now().duration_since(sent).ok()).is_some_and(|age| age < FRESH)
-}
-
-fn cancel(desk: &mut Desk, tap: u64) {
+pub fn cancel(desk: &mut Desk, tap: u64) {
     if let Some(intake) = &mut desk.intake {
         intake.run(move |channel| fire(channel.basic_cancel(tag_of(tap), BasicCancelOptions::default())));
     }
@@ -294,109 +306,31 @@ fn tag_of(serial: u64) -> lapin::types::ShortString {
     format!("jc.{serial}").into()
 }
 
+/// A quorum queue keeps returned messages in order only while few returns are waiting to be applied.
+async fn return_in_order(broker: Arc<Broker>, link: u64, serial: u64, place: Arc<Place>, stubs: Vec<Stub>) {
+    let count = async || place.session.count(&place.queue).await.ok();
+    let mut counts = count().await;
+    for group in stubs.chunks(RETURNS_AT_ONCE) {
+        broker.receiving(|Receiving { desk, .. }| {
+            group.iter().for_each(|stub| desk.discharge(*stub, false).map_or((), drop));
+            desk.flush();
+        });
+        // With another consumer there is no order to keep, and no telling when they are back.
+        let Some(before) = counts.filter(|counts| counts.consumers == 0) else { continue };
+        let (expected, began) = (before.messages + group.len() as u64, Instant::now());
+        loop {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            counts = count().await.filter(|_| began.elapsed() < RETURN_PATIENCE);
+            if counts.is_none_or(|counts| counts.messages >= expected || counts.consumers > 0) {
+                break;
+            }
+        }
+    }
+    broker.receiving(|receiving| receiving.with(link, |link, desk| link.drained(desk, serial)));
+}
+
 async fn has_rivals(session: &Session, place: &Place, own_consumers: u64) -> Result<bool> {
     let consumers = session.count_if_any(&place.queue).await?.ok_or_else(deleted)?.consumers;
     let is_crowded = async || session.count(&place.roster).await.map_or(true, |roster| roster.consumers > 1);
     Ok(place.is_shared && (consumers > own_consumers || is_crowded().await))
-}
-
-/// Where a consumer's deliveries come from and go to.
-struct Source {
-    link: u64,
-    intake: u64,
-    tap: u64,
-    place: Arc<Place>,
-}
-
-impl Source {
-    async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Consumer>>) {
-        let refusal = match consumer.await {
-            Ok(consumer) => {
-                broker.receiving(|receiving| self.started(receiving));
-                let mut batches = consumer.ready_chunks(256);
-                while let Some(batch) = batches.next().await {
-                    let now = Instant::now();
-                    let items = batch.into_iter().flatten().map(|delivery| self.item(delivery, now)).collect();
-                    broker.receiving(|receiving| self.deliver(receiving, items));
-                }
-                None
-            }
-            Err(error) => Some(self.place.session.error(&error)),
-        };
-        broker.receiving(|receiving| self.ended(receiving, refusal));
-    }
-
-    fn item(&self, Delivery { delivery_tag: tag, redelivered, properties, data, .. }: Delivery, now: Instant) -> Item {
-        let is_offer = Signal::of(&properties) == Some(Signal::Offer);
-        let attempts = mapping::number(&properties, ATTEMPTS).unwrap_or(0).try_into().unwrap_or(u32::MAX);
-        Item {
-            stub: Some(Stub { intake: self.intake, tap: self.tap, tag }),
-            position: tag,
-            arrived: now,
-            message: if is_offer { Message::new("") } else { mapping::decode(&properties, data.into()) },
-            time: if is_offer { Time::Coupled } else { Time::Decoupled },
-            gate: Gate::Open,
-            follower: Reference::of(&properties),
-            properties,
-            attempts,
-            has_unsaved_attempts: false,
-            is_redelivered: !is_offer && (redelivered || attempts > 0),
-            is_suspect: !is_offer && redelivered,
-            is_taken: false,
-            last_answer: None,
-        }
-    }
-
-    fn started(&self, Receiving { links, desk }: &mut Receiving) {
-        match links.get_mut(&self.link).and_then(|link| link.tap.as_mut()).filter(|tap| tap.serial == self.tap) {
-            Some(tap) => tap.is_live = true,
-            None if desk.intake.as_ref().is_some_and(|intake| intake.serial == self.intake) => cancel(desk, self.tap),
-            None => {}
-        }
-    }
-
-    fn deliver(&self, Receiving { links, desk }: &mut Receiving, items: Vec<Item>) {
-        let mut link = links.get_mut(&self.link);
-        for item in items {
-            let (Some(intake), Some(stub)) = (desk.intake.as_mut().filter(|it| it.serial == self.intake), item.stub)
-            else {
-                return;
-            };
-            intake.arrived(stub.tag);
-            match &mut link {
-                Some(link) => link.arrive(desk, item, stub),
-                None => drop(desk.discharge(stub, false)),
-            }
-        }
-        if let Some(link) = link {
-            link.pump(desk);
-            link.restrain(desk);
-        }
-    }
-
-    fn ended(&self, receiving: &mut Receiving, refusal: Option<Error>) {
-        // Every call that is under way fails with the refusal, which quotes the queue that it is about.
-        let queue = &self.place.queue;
-        let quoted = if queue.len() > 100 {
-            format!("'{}", &queue[..queue.floor_char_boundary(100)])
-        } else {
-            format!("'{queue}'")
-        };
-        if let Some(refusal) = refusal.filter(|it| it.kind() != ErrorKind::Disconnected && it.cause().contains(&quoted))
-        {
-            receiving.end(self.link, refusal);
-        }
-        receiving.check_intake();
-        receiving.with(self.link, |link, desk| {
-            if link.tap.take_if(|tap| tap.serial == self.tap).is_some() {
-                // The broker cancelled it: the queue was deleted, or its node is down.
-                link.pace.looked = None;
-                link.look(desk);
-            } else if link.is_draining && link.pace.draining == self.tap {
-                link.is_draining = false;
-                link.pump(desk);
-                desk.notify();
-            }
-        });
-    }
 }

@@ -96,6 +96,8 @@ async fn pass_barrier(broker: &Broker) {
 
 fn abort_all(Receiving { links, desk }: &mut Receiving) {
     for link in links.values_mut() {
+        // What an earlier break lost has been delivered again since.
+        link.is_in_doubt &= desk.intake.is_none();
         if !link.is_closed {
             link.recall(desk);
             link.sink.end(crate::errors::closed(), &mut desk.wakeups);

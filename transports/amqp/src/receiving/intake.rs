@@ -8,7 +8,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use lapin::Channel;
-use lapin::options::{BasicAckOptions, BasicQosOptions, BasicRejectOptions};
+use lapin::options::{BasicAckOptions, BasicNackOptions, BasicQosOptions};
 use tokio::sync::oneshot;
 
 use crate::broker::Broker;
@@ -137,7 +137,7 @@ impl Intake {
         let (mut acks, has_returns) = (self.ledger.take_acks(), !self.returns.is_empty());
         // First, or an acknowledgement of many would cover them.
         for tag in self.returns.drain(..) {
-            fire(self.channel.basic_reject(tag, BasicRejectOptions { requeue: true }));
+            fire(self.channel.basic_nack(tag, BasicNackOptions { multiple: false, requeue: true }));
         }
         let Some((last, multiple)) = acks.pop() else { return has_returns };
         acks.into_iter().for_each(|(tag, multiple)| fire(self.channel.basic_ack(tag, BasicAckOptions { multiple })));

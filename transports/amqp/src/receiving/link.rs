@@ -33,7 +33,7 @@ pub struct Link {
     pub resting: Vec<(Instant, Item)>,
     pub credit: Credit,
     pub tap: Option<Tap>,
-    /// A consumer is cancelled, and deliveries to it may still arrive.
+    /// Deliveries to a cancelled consumer may still arrive, or messages are on their way back.
     pub is_draining: bool,
     pub pace: super::flow::Pace,
     /// No message further back in the buffer than this has been asked about.
@@ -247,6 +247,7 @@ impl Link {
     pub fn end(&mut self, desk: &mut Desk, why: Error) {
         if !self.is_closed {
             self.recall(desk);
+            let why = Error::new(why.kind(), format!("{}: {}", self.spec.destination, why.cause()));
             self.sink.end(why, &mut desk.wakeups);
             self.close(desk);
         }

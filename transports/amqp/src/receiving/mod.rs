@@ -10,6 +10,7 @@ mod handle;
 mod intake;
 mod link;
 mod settle;
+mod source;
 mod transaction;
 
 use std::sync::{Arc, Weak};
@@ -20,7 +21,7 @@ use jcoupling_core::transport::{Alarm, Wakeups};
 use lapin::Channel;
 use rustc_hash::FxHashMap;
 
-pub use self::attach::open;
+pub use self::attach::{evict, open};
 pub use self::crashes::Crashes;
 use self::desk::Desk;
 pub use self::handle::{catch_up, wait_for_acks_to_leave, wind_down};
@@ -83,9 +84,10 @@ impl Receiving {
         links.flat_map(|link| &link.buffer).filter(|item| !item.is_coupled()).count() as u64
     }
 
-    /// Ends the receivers of a queue that is being deleted.
-    pub fn end_on(&mut self, queue: &str) {
-        self.links.values_mut().filter(|link| link.is_on(queue)).for_each(|link| link.end(&mut self.desk, deleted()));
+    /// Ends the receivers of a queue that is being deleted, and returns their number.
+    fn end_on(&mut self, queue: &str) -> u64 {
+        let doomed = self.links.values_mut().filter(|link| link.is_on(queue) && !link.is_closed);
+        doomed.map(|link| link.end(&mut self.desk, deleted())).map(|()| 1).sum()
     }
 
     pub fn hear(&mut self, control: Control) {

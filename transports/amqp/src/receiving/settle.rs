@@ -173,6 +173,8 @@ impl Link {
         desk.send_receipts();
         let mut case = Case::new(self, &item);
         case.after = item.last_answer.take();
-        desk.errand(self.id, item.stub, 0, async move |broker| work(case.begin(broker).await).await);
+        desk.errand(self.id, item.stub, item.message.size().max(1), async move |broker| {
+            work(case.begin(broker).await).await
+        });
     }
 }

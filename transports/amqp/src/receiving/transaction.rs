@@ -3,7 +3,6 @@
 //! All that can be refused is checked first, so a transaction that is written is never rolled back.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -63,15 +62,11 @@ async fn prepare_all(session: &Session, parcels: impl Iterator<Item = Parcel>) -
     let (mut known, mut publications) = (HashMap::new(), Vec::new());
     for parcel in parcels {
         let delay = parcel.delay()?;
-        if let Some(delay) = delay {
-            session.ensure_delay(delay.level()).await?;
+        if known.get(&parcel.target).is_none_or(|(_, longest)| delay > *longest) {
+            let prepared = prepare(session, &parcel.target, parcel.outgoing.create, false, delay).await?;
+            known.insert(parcel.target.clone(), (prepared, delay));
         }
-        let prepared = match known.entry(parcel.target.clone()) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                entry.insert(prepare(session, &parcel.target, parcel.outgoing.create, false, None).await?)
-            }
-        };
+        let prepared = &known[&parcel.target].0;
         if prepared.traits.limited {
             let cause = format!("RabbitMQ would commit in part if {} were at its limit", parcel.outgoing.destination);
             return Err(Error::new(ErrorKind::Unsupported, cause));

@@ -116,10 +116,10 @@ impl Parcel {
         };
         let exchange = match delay {
             Some(_) if prepared.traits.limited => {
-                let cause = "RabbitMQ would drop a delayed message that found this queue at its limit";
+                let cause = "a delayed message that found this queue at its limit would hold up all others";
                 return Err(Error::new(ErrorKind::Unsupported, cause));
             }
-            Some(delay) => delay.steer(&mut envelope, !exchange.is_empty(), session.queue_type).into(),
+            Some(delay) => delay.steer(&mut envelope, !exchange.is_empty()).into(),
             None => ShortString::from(exchange),
         };
         let mut properties = envelope.finish().with_delivery_mode(2);
@@ -163,14 +163,10 @@ pub async fn prepare(
             };
         }
         Target::To(destination) => prepared.traits = session.ensure(destination, create).await?,
-        // A delayed message that finds no queue cannot come back.
-        Target::Existing(queue) if delay.is_some() => {
-            crate::errors::unless(ErrorKind::InUse, session.count(queue).await)?;
-        }
         Target::Existing(_) => {}
     }
     if let Some(delay) = delay {
-        session.ensure_delay(delay.level()).await?;
+        session.ensure_delay(delay, target.topic().is_none().then(|| target.queue()).as_deref()).await?;
     }
     Ok(prepared)
 }

@@ -27,6 +27,10 @@ pub enum Lifetime {
     Stored,
     /// Durable and classic.
     Node,
+    /// The same, but deleted when its last consumer goes.
+    Consumer,
+    /// Durable and quorum.
+    Replicated,
     /// Exclusive.
     Connection,
 }
@@ -67,16 +71,32 @@ pub fn ticket_life(destination: &Destination) -> Result<Option<u64>> {
 
 impl Session {
     pub async fn declare(&self, queue: &str, lifetime: Lifetime, mut arguments: FieldTable) -> Result<Counts> {
-        if lifetime == Lifetime::Stored && self.queue_type == QueueType::Quorum {
+        if lifetime == Lifetime::Replicated
+            || lifetime == Lifetime::Stored && self.settings.queue_type == QueueType::Quorum
+        {
             arguments.insert("x-queue-type".into(), word("quorum"));
             // The broker counts every return, though most are no attempt. A limit also keeps returns in place.
             arguments.insert("x-delivery-limit".into(), long(i32::MAX as u64));
-        } else if lifetime == Lifetime::Node {
+        } else if matches!(lifetime, Lifetime::Node | Lifetime::Consumer) {
             arguments.insert("x-queue-type".into(), word("classic"));
         }
         let exclusive = lifetime == Lifetime::Connection;
-        let options = QueueDeclareOptions { durable: !exclusive, exclusive, ..QueueDeclareOptions::default() };
-        self.declare_with(queue, options, arguments).await
+        let auto_delete = lifetime == Lifetime::Consumer;
+        let options =
+            QueueDeclareOptions { durable: !exclusive, exclusive, auto_delete, ..QueueDeclareOptions::default() };
+        if !exclusive {
+            return self.declare_with(queue, options, arguments).await;
+        }
+        if self.is_worn() {
+            // If it is another's, this is refused on a connection that can afford it.
+            self.count_if_any(queue).await?;
+        }
+        self.calls.owned.lock().insert(queue.into());
+        self.declare_with(queue, options, arguments).await.inspect_err(|_| self.disown(queue))
+    }
+
+    fn disown(&self, queue: &str) {
+        self.calls.owned.lock().remove(queue);
     }
 
     /// Fails as `NotFound` if there is no such queue, and as `InUse` if it is another connection's own.
@@ -90,7 +110,8 @@ impl Session {
     }
 
     async fn declare_with(&self, queue: &str, options: QueueDeclareOptions, arguments: FieldTable) -> Result<Counts> {
-        let declared = self.call(async |channel| channel.queue_declare(queue.into(), options, arguments).await).await?;
+        let declared =
+            self.call(queue, async |channel| channel.queue_declare(queue.into(), options, arguments).await).await?;
         Ok(Counts { messages: declared.message_count().into(), consumers: declared.consumer_count().into() })
     }
 
@@ -164,23 +185,24 @@ impl Session {
     pub async fn declare_exchange(&self, name: &str, kind: ExchangeKind, otherwise: Option<&str>) -> Result<()> {
         let options = ExchangeDeclareOptions { durable: true, ..ExchangeDeclareOptions::default() };
         let arguments = otherwise.map(|name| table([("alternate-exchange", word(name))])).unwrap_or_default();
-        self.call(async |channel| channel.exchange_declare(name.into(), kind, options, arguments).await).await
+        self.call("", async |channel| channel.exchange_declare(name.into(), kind, options, arguments).await).await
     }
 
     pub async fn bind(&self, queue: &str, exchange: &str, key: &str, headers: FieldTable) -> Result<()> {
-        let (queue, exchange, key) = (queue.into(), exchange.into(), key.into());
-        self.call(async |channel| channel.queue_bind(queue, exchange, key, Default::default(), headers).await).await
+        let (name, exchange, key) = (queue.into(), exchange.into(), key.into());
+        self.call(queue, async |channel| channel.queue_bind(name, exchange, key, Default::default(), headers).await)
+            .await
     }
 
     pub async fn bind_exchange(&self, to: &str, from: &str, key: &str, headers: FieldTable) -> Result<()> {
         let (to, from, key) = (to.into(), from.into(), key.into());
-        self.call(async |channel| channel.exchange_bind(to, from, key, Default::default(), headers).await).await
+        self.call("", async |channel| channel.exchange_bind(to, from, key, Default::default(), headers).await).await
     }
 
     /// Succeeds if there is no such queue.
     pub async fn delete(&self, queue: &str) -> Result<()> {
         let deleted =
-            self.call(async |channel| channel.queue_delete(queue.into(), QueueDeleteOptions::default()).await);
-        unless(ErrorKind::NotFound, deleted.await).map(drop)
+            self.call(queue, async |channel| channel.queue_delete(queue.into(), QueueDeleteOptions::default()).await);
+        unless(ErrorKind::NotFound, deleted.await).map(|_| self.disown(queue))
     }
 }

@@ -13,7 +13,7 @@ use lapin::{BasicProperties, ExchangeKind};
 
 use super::Lifetime;
 use super::delay::matching;
-use crate::errors::{deleted, unless};
+use crate::errors::deleted;
 use crate::mapping::Envelope;
 use crate::names::{self, TOPIC_EXCHANGE};
 use crate::session::Session;
@@ -161,7 +161,7 @@ impl Session {
                 (Some(_), None) => self.delete_filters(old).await?,
                 (None, _) => {
                     let (queue, exchange, key) = ((*old.queue).into(), TOPIC_EXCHANGE.into(), topic.name().into());
-                    self.call(async |channel| channel.queue_unbind(queue, exchange, key, Default::default()).await)
+                    self.call("", async |channel| channel.queue_unbind(queue, exchange, key, Default::default()).await)
                         .await?;
                 }
                 _ => {}
@@ -189,8 +189,7 @@ impl Session {
     /// Removes all that was declared for a subscription but its entry, which the next reader removes.
     pub async fn unsubscribe(&self, registration: &Registration) -> Result<()> {
         self.delete(&registration.roster).await?;
-        // Another connection's exclusive queue goes when its receiver sees the roster go.
-        unless(ErrorKind::InUse, self.delete(&registration.queue).await)?;
+        self.delete(&registration.queue).await?;
         if registration.is_durable() && registration.selector.is_some() {
             self.delete_filters(registration).await?;
         }
@@ -199,7 +198,7 @@ impl Session {
 
     async fn delete_filters(&self, registration: &Registration) -> Result<()> {
         for exchange in registration.filters() {
-            self.call(async |channel| channel.exchange_delete(exchange.into(), Default::default()).await).await?;
+            self.call("", async |channel| channel.exchange_delete(exchange.into(), Default::default()).await).await?;
         }
         Ok(())
     }

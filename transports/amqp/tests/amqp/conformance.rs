@@ -1,17 +1,24 @@
-use std::time::Duration;
+//! The conformance suite, on both types of queue.
 
 use jcoupling_conformance::Suite;
 
-use crate::support::{connect, shared_url};
+use crate::support::{PATIENCE, Tested, connect, shared_url, with_settings};
 
-async fn keeps_the_contract(settings: &str) {
-    let bus = connect(&shared_url(settings)).await.unwrap();
-    Suite::new(&bus).patience(Duration::from_secs(60)).await.assert_ok();
-    bus.close().await.unwrap();
+broker_tests!(classic_queues_keep_the_contract, quorum_queues_keep_the_contract);
+
+async fn keeps_the_contract(settings: &str) -> Tested {
+    // Two runs at once would hide dead letters from each other.
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let _turn = TURN.lock().await;
+    let bus = connect(&with_settings(&shared_url(), settings)).await?;
+    Suite::new(&bus).patience(PATIENCE / 2).await.assert_ok();
+    Ok(bus.close().await?)
 }
 
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs RabbitMQ: run scripts/test"]
-async fn amqp_keeps_the_contract() {
-    keeps_the_contract("").await;
+async fn classic_queues_keep_the_contract() -> Tested {
+    keeps_the_contract("").await
+}
+
+async fn quorum_queues_keep_the_contract() -> Tested {
+    keeps_the_contract("queue_type=quorum").await
 }
