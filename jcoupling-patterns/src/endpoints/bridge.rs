@@ -7,7 +7,8 @@ use crate::headers::{count, number};
 use crate::hop::Hop;
 use crate::route::{Flow, Route};
 
-const CROSSINGS: &str = "jc.bridged";
+/// With no dot, so that a selector can name it.
+const CROSSINGS: &str = "jc_bridged";
 const MAX_CROSSINGS: u64 = 16;
 const IN_FLIGHT: usize = 256;
 
@@ -17,7 +18,8 @@ impl Route<Message> {
     ///
     /// A message keeps its id, headers and time coupling. `processed`, responses and faults are those of
     /// the far receiver, for senders that wait, reply-tos and tickets alike; `sent` and `received` only say
-    /// that the bridge has the message. One that has crossed 16 bridges is in a loop, and invalid.
+    /// that the bridge has the message. The header `jc_bridged` counts its crossings; at 16 it is in a
+    /// loop, and invalid.
     ///
     /// ```
     /// use jcoupling_patterns::{Hop, from};

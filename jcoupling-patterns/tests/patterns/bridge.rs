@@ -86,3 +86,22 @@ async fn a_far_side_that_refuses_everything_stops_the_bridge_and_the_messages_st
     let ended = soon(bridge(&near, &far, &orders).await.ended()).await;
     assert_eq!((ended.unwrap_err().kind(), near.depth(&orders).await), (ErrorKind::NotFound, 3));
 }
+
+#[tokio::test]
+async fn a_selector_lets_a_topic_be_bridged_both_ways() {
+    let sides = [Rig::new().await, Rig::local().await];
+    let (topic, mut subscribers) = (sides[0].topic("news"), Vec::new());
+    for (near, far) in [(&sides[0], &sides[1]), (&sides[1], &sides[0])] {
+        let own_news = near.from(&topic).selector("jc_bridged IS NULL");
+        own_news.bridge(Hop::new(&topic).on(&far.bus)).start().await.unwrap().detach();
+        subscribers.push(near.open(&topic).await);
+    }
+    for number in 0..4 {
+        sides[number % 2].send(&topic, json(number)).await;
+        for subscriber in &subscribers {
+            let delivery = next(subscriber).await;
+            assert_eq!(delivery.json::<usize>().unwrap(), number);
+            delivery.ack().await.unwrap();
+        }
+    }
+}

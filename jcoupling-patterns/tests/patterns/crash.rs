@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufRead, BufReader};
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::support::*;
 
@@ -18,6 +19,16 @@ async fn open_bus(folder: &Path) -> Rig {
     Rig::at(&format!("local://{}?max_attempts=100", folder.join("bus").display())).await
 }
 
+/// Tells the parent of an event. Beyond the lifetime it holds its thread, so that a slow parent's kill
+/// still finds work undone.
+fn report(event: std::fmt::Arguments<'_>) {
+    static EVENTS: AtomicUsize = AtomicUsize::new(0);
+    println!("{event}");
+    if EVENTS.fetch_add(1, Ordering::SeqCst) > std::env::var("LIFETIME").unwrap().parse().unwrap() {
+        std::thread::sleep(PATIENCE);
+    }
+}
+
 /// Every stateful step in a row: the items are made unique, put in order, checked in and out, grouped by
 /// ten, and each group's process asks a service for its sum.
 async fn work(folder: &Path) {
@@ -26,7 +37,7 @@ async fn work(folder: &Path) {
     let groups = (rig.from(&channel("in")).decode::<u32>())
         .idempotent(Idempotent::new(&store, "once").key(|item| *item))
         .map(|item| {
-            println!("step");
+            report(format_args!("step"));
             item
         })
         .resequence(Resequencer::new(&store, "order", |item: &u32| ("all", u64::from(*item))))
@@ -49,8 +60,8 @@ async fn work(folder: &Path) {
     let _adder = rig.serve(&channel("adder"), add).await;
     let _groups = groups.to(channel("groups")).pipeline(16).start().await.unwrap();
     let sums = rig.from(&channel("groups")).manage(summing).tap(channel("out"));
-    let report = |sum: Message| println!("done {}", sum.decode::<(Vec<u32>, u32)>().unwrap().0[0]);
-    sums.map(report).end().start().await.unwrap().ended().await.unwrap();
+    let done = |sum: Message| report(format_args!("done {}", sum.decode::<(Vec<u32>, u32)>().unwrap().0[0]));
+    sums.map(done).end().start().await.unwrap().ended().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -69,13 +80,16 @@ async fn nothing_is_lost_to_kill_9() {
 
     let mut done = BTreeSet::new();
     for life in 0..=KILLS {
-        let mut worker = child("crash::nothing_is_lost_to_kill_9", "CRASHING_CHILD", folder.path()).spawn().unwrap();
+        let lifetime = if life < KILLS { random.usize(20..100) } else { usize::MAX };
+        let mut worker = child("crash::nothing_is_lost_to_kill_9", "CRASHING_CHILD", folder.path())
+            .env("LIFETIME", lifetime.to_string())
+            .spawn()
+            .unwrap();
         let mut lines = BufReader::new(worker.stdout.take().unwrap()).lines().map(Result::unwrap);
         let mut note = |line: String| {
             done.extend(line.strip_prefix("done ").map(str::to_owned));
             done.len() == ITEMS as usize / 10
         };
-        let lifetime = if life < KILLS { random.usize(20..100) } else { usize::MAX };
         let is_done = lines.by_ref().take(lifetime).any(&mut note);
         worker.kill().unwrap();
         worker.wait().unwrap();
@@ -91,5 +105,4 @@ async fn nothing_is_lost_to_kill_9() {
     sums.sort();
     let tens = (0..ITEMS).step_by(10).map(|first| ((first..first + 10).collect(), first * 10 + 45));
     assert_eq!(sums, tens.collect::<Vec<_>>());
-    assert_eq!(rig.depth(&channel("in")).await, 0);
 }

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use crate::support::*;
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/state-format-1.redb");
+/// Derived ids are part of the format.
+const CLAIM: &str = "ab68dcb43dc87b3b4694fe12cb197049";
 const CENTURY: u64 = 100 * 365 * 86_400;
 
 fn channel(name: &str) -> Destination {
@@ -46,27 +48,36 @@ async fn every_step(rig: &Rig, store: &Store) -> (DynamicRouter, Vec<Running>) {
     (router, futures_util::future::try_join_all(flows.map(Flow::start)).await.unwrap())
 }
 
+/// With `NEW_FIXTURE` naming a file, this also saves the fixture of a new format.
 #[tokio::test]
-#[ignore = "writes the fixture; run it only for a new format, under a new name"]
-async fn write_the_fixture() {
-    assert!(!Path::new(FIXTURE).exists());
-    let (rig, store) = (Rig::local().await, Store::open(FIXTURE).unwrap());
+async fn a_file_written_today_holds_the_state_of_every_step() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("state");
+    let (rig, store) = (Rig::local().await, Store::open(&path).unwrap());
     let (router, routes) = every_step(&rig, &store).await;
     router.apply(Rule::new(&channel("eu"), "region = 'eu'").unwrap()).await.unwrap();
     for (step, number) in [("pairs", 11), ("pairs", 12), ("pairs", 21), ("order", 1), ("once", 5), ("process", 7)] {
         rig.process(&channel(step), json(number).with_id(format!("{step}-{number}"))).await.unwrap();
     }
     rig.send(&channel("check-in"), json(42).with_id("whole")).await;
-    println!("{:?}", rig.take_one(&channel("claimed")).await.header("jc.claim"));
+    assert_eq!(rig.take_one(&channel("claimed")).await.header("jc.claim"), Some(&CLAIM.into()));
     futures_util::future::try_join_all(routes.into_iter().map(Running::shutdown)).await.unwrap();
     drop((router, store));
-    redb::Database::open(FIXTURE).unwrap().compact(redb::CompactionMode::Maximum).unwrap();
+    if let Some(fixture) = std::env::var_os("NEW_FIXTURE") {
+        redb::Database::open(&path).unwrap().compact(redb::CompactionMode::Maximum).unwrap();
+        std::fs::copy(&path, fixture).unwrap();
+    }
+    check_every_step(&path).await;
 }
 
 #[tokio::test]
 async fn the_fixture_of_format_1_holds_the_state_of_every_step() {
-    let (rig, folder) = (Rig::local().await, tempfile::tempdir().unwrap());
-    let _steps = every_step(&rig, &Store::open(copy_of_fixture(folder.path())).unwrap()).await;
+    check_every_step(&copy_of_fixture(tempfile::tempdir().unwrap().path())).await;
+}
+
+async fn check_every_step(path: &Path) {
+    let rig = Rig::local().await;
+    let _steps = every_step(&rig, &Store::open(path).unwrap()).await;
 
     rig.process(&channel("pairs"), json(21).with_id("pairs-21")).await.unwrap();
     rig.send(&channel("pairs"), "22").await;
@@ -74,7 +85,7 @@ async fn the_fixture_of_format_1_holds_the_state_of_every_step() {
     rig.send(&channel("order"), "0").await;
     assert_eq!(rig.values::<u32>(&channel("ordered"), 2).await, [0, 1]);
     assert_eq!(rig.ask(&channel("once"), json(6).with_id("once-5")).await.unwrap().text().unwrap(), "5");
-    let claim = json(0).with_header("jc.claim", "ab68dcb43dc87b3b4694fe12cb197049");
+    let claim = json(0).with_header("jc.claim", CLAIM);
     assert_eq!(rig.ask(&channel("check-out"), claim).await.unwrap().text().unwrap(), "42");
     rig.send(&channel("process"), json(0).with_correlation_id("process-7")).await;
     assert_eq!(rig.take_one(&channel("undone")).await.text().unwrap(), "undo");
