@@ -14,12 +14,14 @@ use super::{Limits, Shelf, Store, WhenFull};
 use crate::error::RouteError;
 use crate::route::Route;
 
+type KeyOf<T> = Box<dyn Fn(&T, &Message) -> String + Send + Sync>;
+
 /// The settings of [`Route::idempotent`].
 #[must_use]
 pub struct Idempotent<T> {
     store: Store,
     name: String,
-    key: Box<dyn Fn(&T, &Message) -> String + Send + Sync>,
+    key: KeyOf<T>,
     window: Duration,
     limits: Limits,
 }

@@ -36,7 +36,11 @@ async fn a_gateway_is_a_function_for_tasks_threads_and_tower() {
     let rig = Rig::new().await;
     let [input] = rig.channels(["in"]);
     let halve = tower::service_fn(|number: u32| async move {
-        if number % 2 == 0 { Ok(number / 2) } else { Err(RouteError::from(Fault::new("odd", number.to_string()))) }
+        if number.is_multiple_of(2) {
+            Ok(number / 2)
+        } else {
+            Err(RouteError::from(Fault::new("odd", number.to_string())))
+        }
     });
     let activated = ServiceBuilder::new().timeout(PATIENCE).concurrency_limit(1).service(halve);
     let _route = rig.from(&input).decode().call(activated).reply().start().await.unwrap();

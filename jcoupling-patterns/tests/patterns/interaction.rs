@@ -99,7 +99,7 @@ async fn the_losers_of_a_competing_receive_keep_their_messages() {
     let receivers: Vec<_> = receivers.iter().collect();
     assert_eq!(compete(&receivers, secs(1) / 100).await.unwrap_err().kind(), ErrorKind::TimedOut);
     let send = |number: usize| {
-        let time = if number % 2 == 0 { Time::Coupled } else { Time::Decoupled };
+        let time = if number.is_multiple_of(2) { Time::Coupled } else { Time::Decoupled };
         rig.sender.send(&sources[number % 3], json(number)).time(time).timeout(None).start().unwrap()
     };
     let (sends, mut won) = ((0..30).map(send).collect::<Vec<_>>(), Vec::new());

@@ -17,10 +17,11 @@ async fn tender(bids: [Option<i64>; 4]) -> (Option<String>, Vec<Option<Phase>>) 
         for (party, bid) in parties.iter().zip(bids) {
             let offer = next(&rig.open(party).await).await;
             assert_eq!((Phase::of(&offer), offer.correlation_id()), (Some(Phase::Offer), Some("t")));
-            let _ = match bid {
+            let settled = match bid {
                 Some(bid) => offer.respond(json(bid)),
                 None => offer.fault(Fault::new("declined", "")),
             };
+            settled.await.unwrap();
         }
     };
     let offer = Message::new("offer").with_correlation_id("t");

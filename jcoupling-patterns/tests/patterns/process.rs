@@ -13,7 +13,10 @@ fn trips(rig: &Rig) -> ProcessManager<Vec<String>> {
                 trip.compensate_with(&log, json(format!("cancel {booked}")));
                 trip.state.push(booked);
             }
-            Event::Fault(fault) => return Ok(trip.abort(fault)),
+            Event::Fault(fault) => {
+                trip.abort(fault);
+                return Ok(());
+            }
             _ => return Err(Fault::new("too-slow", "no answer")),
         }
         match ["hotel", "car", "flight"].get(trip.state.len() - 1) {

@@ -5,7 +5,7 @@ use jcoupling_patterns::interaction::Referral;
 use crate::support::*;
 
 async fn halving(route: Route<Message>) -> Running {
-    let halve = |number: u32| if number % 2 == 0 { Ok(number / 2) } else { Err(Fault::new("odd", "no half")) };
+    let halve = |number: u32| if number.is_multiple_of(2) { Ok(number / 2) } else { Err(Fault::new("odd", "no half")) };
     route.decode().try_map(halve).reply().start().await.unwrap()
 }
 
