@@ -18,14 +18,17 @@ use crate::{Error, Limits};
 /// Indices of markings, sorted.
 type Knowledge = Vec<usize>;
 
+/// Each step, or none for a service's move, and the marking that it leads to.
+type Edges<'a> = Vec<(Option<&'a Step>, usize)>;
+
 struct Search<'a> {
     rules: PtRules,
     steps: &'a [Option<Step>],
     bound: u64,
     limits: Limits,
     markings: IndexSet<Vec<Count>>,
-    /// For each marking, once asked for: each step, or none for a service's move, and its target.
-    edges: Vec<Option<Vec<(Option<&'a Step>, usize)>>>,
+    /// For each marking, once asked for.
+    edges: Vec<Option<Edges<'a>>>,
     sets: IndexSet<Knowledge>,
     /// How many pairs of a set and one of its markings there are, and roughly their memory.
     pairs: usize,
@@ -109,7 +112,7 @@ impl<'a> Search<'a> {
         Ok(Some(set))
     }
 
-    fn edges(&mut self, marking: usize) -> Result<Vec<(Option<&'a Step>, usize)>, Stop> {
+    fn edges(&mut self, marking: usize) -> Result<Edges<'a>, Stop> {
         if let Some(Some(known)) = self.edges.get(marking) {
             return Ok(known.clone());
         }

@@ -22,7 +22,7 @@ impl System {
                 false => system.asynchronous(service),
             }
             let finals = service.finals.iter().map(|name| state(service, name));
-            let with = |last: String| ends.iter().map(move |end| [&end[..], &[last.clone()]].concat());
+            let with = |last: String| ends.iter().map(move |end| [&end[..], std::slice::from_ref(&last)].concat());
             ends = finals.flat_map(with).collect();
         }
         for rule in &problem.rules {
