@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::Result;
 use crate::checker::Tally;
-use crate::stage::{Load, Programs, Transport};
+use crate::stage::{Load, Programs, Progress, Transport};
 use crate::trial::{Audit, GLANCE, QUIET};
 
 /// A run that lacks something goes on, until it has come no nearer to what it lacks for this long.
@@ -48,30 +48,33 @@ impl Campaign {
     async fn conduct(&self, transport: Transport, programs: &Programs, audit: &mut Audit) -> Result<()> {
         let load = Load { seed: self.seed, rate: self.rate, churns: false, flaw: None };
         let mut stage = audit.set_up(transport, programs, load).await?;
-        let (stop, stopped) = watch::channel(false);
-        let watched = async {
-            let gaps = self.watch(transport, audit).await?;
-            stop.send_replace(true);
-            Ok(gaps)
-        };
-        let (gaps, ()) = tokio::try_join!(watched, stage.inflict(self.seed, self.calm, stopped))?;
+        let (progress, view) = watch::channel(Progress::default());
+        let watched = self.watch(transport, audit, &progress);
+        let (gaps, ()) = tokio::try_join!(watched, stage.inflict(self.seed, self.calm, view))?;
         audit.wind_down(stage, QUIET).await?;
         if gaps.is_empty() { Ok(()) } else { Err(format!("the run exercised too little: {}", gaps.join(", ")).into()) }
     }
 
     /// Waits until enough has happened. Returns what has not, if that seems hopeless.
-    async fn watch(&self, transport: Transport, audit: &mut Audit) -> Result<Vec<String>> {
+    async fn watch(
+        &self,
+        transport: Transport,
+        audit: &mut Audit,
+        progress: &watch::Sender<Progress>,
+    ) -> Result<Vec<String>> {
         let began = Instant::now();
         let (mut best, mut improved, mut minutes) = (None, began, 0);
         loop {
             sleep(GLANCE).await;
             let checker = audit.catch_up()?;
             let (tally, gaps) = (&checker.tally, self.gaps(&checker.tally));
-            let progress = Some((gaps.len(), tally.faults().min(self.faults), tally.messages.min(self.messages)));
-            if progress != best {
-                (best, improved) = (progress, Instant::now());
+            let state = Some((gaps.len(), tally.faults().min(self.faults), tally.messages.min(self.messages)));
+            if state != best {
+                (best, improved) = (state, Instant::now());
             }
-            if began.elapsed() >= self.time && (gaps.is_empty() || improved.elapsed() > OVERTIME) {
+            let is_enough = began.elapsed() >= self.time && (gaps.is_empty() || improved.elapsed() > OVERTIME);
+            progress.send_replace(Progress { coupled_successes: tally.coupled_successes(), is_enough });
+            if is_enough {
                 return Ok(gaps);
             }
             if began.elapsed().as_secs() / 60 > minutes {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use jcoupling::Pattern;
+use jcoupling::{Pattern, Time};
 
 use crate::history::{Claim, Event, FaultKind, Role};
 
@@ -12,9 +12,9 @@ const ROLES: [Role; 3] = [Role::Server, Role::Sender, Role::Receiver];
 #[derive(Default)]
 pub struct Tally {
     pub messages: u64,
-    pub confirmed: u64,
+    confirmed: u64,
     pub deliveries: u64,
-    pub dead_letters: u64,
+    dead_letters: u64,
     /// The sends that succeeded, by pattern.
     pub(super) completed: [u64; 24],
     /// The deliveries whose order was checked, and those that were excused as offers made again.
@@ -49,6 +49,11 @@ impl Tally {
 
     pub fn faults(&self) -> u64 {
         self.faults.values().sum()
+    }
+
+    pub fn coupled_successes(&self) -> u64 {
+        let patterns = Pattern::ALL.iter().zip(self.completed);
+        patterns.filter(|(pattern, _)| pattern.time() == Time::Coupled).map(|(_, count)| count).sum()
     }
 
     /// The kinds of traffic that never occurred.

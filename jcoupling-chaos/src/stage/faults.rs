@@ -16,7 +16,17 @@ use crate::Result;
 use crate::history::{Event, FaultKind, Recorder, Role, Target};
 
 /// A fault of the server stops everybody, so it is rarer.
-const SERVER_CALM: u32 = 2;
+const SERVER_RARITY: u32 = 2;
+/// How many coupled sends must succeed between two faults of a client. So a slow machine gets its faults more
+/// slowly, and each of them has traffic to disturb.
+const SUCCESSES_BETWEEN: u32 = 15;
+
+/// What the history has shown so far.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub coupled_successes: u64,
+    pub is_enough: bool,
+}
 
 enum Victim<'a> {
     Server(&'a mut Server),
@@ -26,32 +36,29 @@ enum Victim<'a> {
 struct Series<'a> {
     victim: Victim<'a>,
     relays: Vec<Arc<Relay>>,
-    calm: Duration,
+    rarity: u32,
     random: fastrand::Rng,
 }
 
 impl Stage {
-    /// Returns once `stop` is true and all is healed. Between two faults a client is left alone for `calm` on average.
-    pub async fn inflict(&mut self, seed: u64, calm: Duration, stop: watch::Receiver<bool>) -> Result<()> {
+    /// Returns once there has been enough and all is healed. `calm` is the mean time between two faults of a client.
+    pub async fn inflict(&mut self, seed: u64, calm: Duration, progress: watch::Receiver<Progress>) -> Result<()> {
         let mut random = fastrand::Rng::with_seed(seed);
-        let relays = self.clients.iter().map(|client| client.relay.clone()).collect();
-        let server = Series {
-            victim: Victim::Server(&mut self.server),
-            relays,
-            calm: calm * SERVER_CALM,
-            random: random.fork(),
+        let mut series = |victim, relays, rarity| {
+            Series { victim, relays, rarity, random: random.fork() }.run(&self.history, calm, progress.clone())
         };
+        let relays = self.clients.iter().map(|client| client.relay.clone()).collect();
+        let server = series(Victim::Server(&mut self.server), relays, SERVER_RARITY);
         let clients = self.clients.iter_mut().map(|client| {
             let relays = vec![client.relay.clone()];
-            Series { victim: Victim::Client(client), relays, calm, random: random.fork() }
-                .run(&self.history, stop.clone())
+            series(Victim::Client(client), relays, 1)
         });
-        try_join(server.run(&self.history, stop.clone()), try_join_all(clients)).await.map(drop)
+        try_join(server, try_join_all(clients)).await.map(drop)
     }
 }
 
 impl Series<'_> {
-    async fn run(mut self, history: &Recorder, mut stop: watch::Receiver<bool>) -> Result<()> {
+    async fn run(mut self, history: &Recorder, calm: Duration, mut progress: watch::Receiver<Progress>) -> Result<()> {
         let target = match &self.victim {
             Victim::Server(_) => Target { role: Role::Server, slot: 0 },
             Victim::Client(client) => client.target(),
@@ -60,8 +67,12 @@ impl Series<'_> {
             let mut kinds = FaultKind::ALL;
             self.random.shuffle(&mut kinds);
             for kind in kinds {
-                let calm = self.calm.mul_f64(0.25 + 1.5 * self.random.f64());
-                if timeout(calm, stop.wait_for(|stop| *stop)).await.is_ok() {
+                let wanted = progress.borrow().coupled_successes + u64::from(SUCCESSES_BETWEEN * self.rarity);
+                // Half of the calm comes afterwards, or all that wait for the same successes would strike together.
+                let calm = (calm * self.rarity).mul_f64(0.125 + 0.75 * self.random.f64());
+                sleep(calm).await;
+                progress.wait_for(|now| now.is_enough || now.coupled_successes >= wanted).await?;
+                if timeout(calm, progress.wait_for(|now| now.is_enough)).await.is_ok() {
                     return Ok(());
                 }
                 history.record(Event::FaultBegan { kind, target });

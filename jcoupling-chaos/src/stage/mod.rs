@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use futures_util::future::try_join_all;
 
 use self::client::Client;
+pub use self::faults::Progress;
 use self::server::Server;
 pub use self::server::Transport;
 use crate::Result;
