@@ -14,7 +14,7 @@ use super::attach::Place;
 use super::gates::Gate;
 use super::link::{Item, Link};
 use super::source::Source;
-use super::{Desk, Receiving, Stub};
+use super::{Desk, Stub, quorum};
 use crate::broker::Broker;
 use crate::control::Signal;
 use crate::errors::deleted;
@@ -37,8 +37,6 @@ const IDLE: Duration = Duration::from_millis(100);
 /// How long a look at the queue is believed: that it exists, and that nobody else receives from it.
 const EXISTS_FOR: Duration = Duration::from_secs(1);
 const ALONE_FOR: Duration = Duration::from_millis(200);
-const RETURNS_AT_ONCE: usize = 12;
-const RETURN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A consumer.
 pub struct Tap {
@@ -48,6 +46,13 @@ pub struct Tap {
     prefetch: usize,
     unsettled: usize,
     unflushed: usize,
+}
+
+impl Tap {
+    /// Whether it is at its limit, so that nothing is on its way to it.
+    pub fn is_full(&self) -> bool {
+        self.unsettled >= self.prefetch
+    }
 }
 
 #[derive(Default)]
@@ -84,7 +89,7 @@ impl Link {
 
     /// Returns whether the consumer will run short unless the broker hears of it now.
     pub(super) fn count_settled(&mut self, stub: Stub) -> bool {
-        let Some(tap) = self.tap.as_mut().filter(|tap| tap.serial == stub.tap) else { return false };
+        let Some(tap) = self.tap_mut(stub.tap) else { return false };
         tap.unsettled -= 1;
         tap.unflushed = (tap.unflushed + 1) % tap.prefetch.div_ceil(4);
         tap.unflushed == 0
@@ -125,16 +130,15 @@ impl Link {
         match &self.tap {
             None if self.pace.looked.is_some_and(|(at, _)| at.elapsed() < EXISTS_FOR) => self.start_tap(desk, prefetch),
             None => self.look(desk),
-            Some(tap) if tap.unsettled >= tap.prefetch => {
+            Some(tap) if tap.is_full() => {
                 let is_starved = self.credit.waiting > 0 && desk.errand_count() < BUSY_ERRANDS;
                 if is_starved || prefetch >= 2 * tap.prefetch {
-                    // Nothing is on its way to a consumer that is at its limit.
                     self.stop_tap(desk);
                     self.is_draining = false;
                     self.start_tap(desk, prefetch);
                 }
             }
-            Some(tap) if prefetch >= 4 * tap.prefetch => self.stop_tap(desk),
+            Some(tap) if prefetch >= 4 * tap.prefetch && self.quorum_place().is_none() => self.stop_tap(desk),
             Some(_) => {}
         }
     }
@@ -162,14 +166,40 @@ impl Link {
     fn stop_tap(&mut self, desk: &mut Desk) {
         let Some(tap) = self.tap.take() else { return };
         (self.is_draining, self.pace.draining) = (true, tap.serial);
-        if tap.is_live {
-            cancel(desk, tap.serial);
+        let (serial, is_live, is_full) = (tap.serial, tap.is_live, tap.is_full());
+        self.ebbing = Some(tap);
+        match self.quorum_place().filter(|_| !is_full) {
+            Some(place) => desk.spawn(|broker, _| quorum::cancel_at_rest(broker, self.id, serial, place)),
+            None if is_live => self.cancel_ebbing(desk, serial),
+            None => {}
         }
+    }
+
+    pub(super) fn cancel_ebbing(&mut self, desk: &mut Desk, serial: u64) {
+        if self.ebbing.take_if(|tap| tap.serial == serial).is_some() {
+            cancel(desk, serial);
+        }
+    }
+
+    /// The broker has confirmed a consumer.
+    pub(super) fn tap_started(&mut self, desk: &mut Desk, serial: u64) {
+        self.tap_mut(serial).into_iter().for_each(|tap| tap.is_live = true);
+        if self.quorum_place().is_none() {
+            self.cancel_ebbing(desk, serial);
+        }
+    }
+
+    fn tap_mut(&mut self, serial: u64) -> Option<&mut Tap> {
+        self.tap.iter_mut().chain(&mut self.ebbing).find(|tap| tap.serial == serial)
+    }
+
+    fn quorum_place(&self) -> Option<Arc<Place>> {
+        self.place.clone().filter(|place| place.session.settings.queue_type == QueueType::Quorum)
     }
 
     pub(super) fn drained(&mut self, desk: &mut Desk, serial: u64) {
         if self.is_draining && self.pace.draining == serial {
-            self.is_draining = false;
+            (self.is_draining, self.ebbing) = (false, None);
             self.pump(desk);
             desk.notify();
         }
@@ -188,12 +218,11 @@ impl Link {
                 stubs.extend(item.stub);
             }
         }
-        let is_quorum = |place: &Arc<Place>| place.session.settings.queue_type == QueueType::Quorum;
-        match self.place.clone().filter(|place| !stubs.is_empty() && is_quorum(place)) {
+        match self.quorum_place().filter(|_| !stubs.is_empty()) {
             Some(place) => {
                 let (id, serial) = (self.id, desk.next_serial());
                 (self.is_draining, self.pace.draining) = (true, serial);
-                desk.spawn(|broker, _| return_in_order(broker, id, serial, place, stubs));
+                desk.spawn(|broker, _| quorum::return_in_order(broker, id, serial, place, stubs));
             }
             None => stubs.into_iter().for_each(|stub| self.discharge(desk, stub, false)),
         }
@@ -263,7 +292,7 @@ impl Link {
     }
 
     pub(super) fn arrive(&mut self, desk: &mut Desk, mut item: Item, stub: Stub) {
-        if let Some(tap) = self.tap.as_mut().filter(|tap| tap.serial == stub.tap) {
+        if let Some(tap) = self.tap_mut(stub.tap) {
             tap.unsettled += 1;
         }
         let is_dead_letter = self.spec.destination.is_dead_letters();
@@ -296,7 +325,7 @@ impl Link {
     }
 }
 
-pub fn cancel(desk: &mut Desk, tap: u64) {
+fn cancel(desk: &mut Desk, tap: u64) {
     if let Some(intake) = &mut desk.intake {
         intake.run(move |channel| fire(channel.basic_cancel(tag_of(tap), BasicCancelOptions::default())));
     }
@@ -304,29 +333,6 @@ pub fn cancel(desk: &mut Desk, tap: u64) {
 
 fn tag_of(serial: u64) -> lapin::types::ShortString {
     format!("jc.{serial}").into()
-}
-
-/// A quorum queue keeps returned messages in order only while few returns are waiting to be applied.
-async fn return_in_order(broker: Arc<Broker>, link: u64, serial: u64, place: Arc<Place>, stubs: Vec<Stub>) {
-    let count = async || place.session.count(&place.queue).await.ok();
-    let mut counts = count().await;
-    for group in stubs.chunks(RETURNS_AT_ONCE) {
-        broker.receiving(|Receiving { desk, .. }| {
-            group.iter().for_each(|stub| desk.discharge(*stub, false).map_or((), drop));
-            desk.flush();
-        });
-        // With another consumer there is no order to keep, and no telling when they are back.
-        let Some(before) = counts.filter(|counts| counts.consumers == 0) else { continue };
-        let (expected, began) = (before.messages + group.len() as u64, Instant::now());
-        loop {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-            counts = count().await.filter(|_| began.elapsed() < RETURN_PATIENCE);
-            if counts.is_none_or(|counts| counts.messages >= expected || counts.consumers > 0) {
-                break;
-            }
-        }
-    }
-    broker.receiving(|receiving| receiving.with(link, |link, desk| link.drained(desk, serial)));
 }
 
 async fn has_rivals(session: &Session, place: &Place, own_consumers: u64) -> Result<bool> {

@@ -33,6 +33,8 @@ pub struct Link {
     pub resting: Vec<(Instant, Item)>,
     pub credit: Credit,
     pub tap: Option<Tap>,
+    /// A consumer that is to be cancelled as soon as that is safe.
+    pub ebbing: Option<Tap>,
     /// Deliveries to a cancelled consumer may still arrive, or messages are on their way back.
     pub is_draining: bool,
     pub pace: super::flow::Pace,
@@ -96,6 +98,7 @@ impl Link {
             resting: Vec::new(),
             credit: Credit::default(),
             tap: None,
+            ebbing: None,
             is_draining: false,
             pace: super::flow::Pace::default(),
             engaged: 0,
@@ -230,7 +233,7 @@ impl Link {
         self.out.values_mut().for_each(|item| item.stub = None);
         self.held = self.out.values().filter(|item| !item.is_taken).count();
         self.resting.clear();
-        (self.tap, self.is_draining, self.pace) = (None, false, super::flow::Pace::default());
+        (self.tap, self.ebbing, self.is_draining, self.pace) = (None, None, false, super::flow::Pace::default());
     }
 
     pub fn close(&mut self, desk: &mut Desk) {

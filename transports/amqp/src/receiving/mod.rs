@@ -9,6 +9,7 @@ mod gates;
 mod handle;
 mod intake;
 mod link;
+mod quorum;
 mod settle;
 mod source;
 mod transaction;

@@ -9,7 +9,6 @@ use lapin::Consumer;
 use lapin::message::Delivery;
 
 use super::attach::Place;
-use super::flow::cancel;
 use super::gates::Gate;
 use super::link::Item;
 use super::{Receiving, Stub};
@@ -33,7 +32,7 @@ impl Source {
     pub async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Consumer>>) {
         let refusal = match consumer.await {
             Ok(consumer) => {
-                broker.receiving(|receiving| self.started(receiving));
+                broker.receiving(|receiving| receiving.with(self.link, |link, desk| link.tap_started(desk, self.tap)));
                 let mut batches = consumer.ready_chunks(256);
                 while let Some(batch) = batches.next().await {
                     let now = Instant::now();
@@ -70,14 +69,6 @@ impl Source {
             is_suspect: !is_offer && redelivered,
             is_taken: false,
             last_answer: None,
-        }
-    }
-
-    fn started(&self, Receiving { links, desk }: &mut Receiving) {
-        match links.get_mut(&self.link).and_then(|link| link.tap.as_mut()).filter(|tap| tap.serial == self.tap) {
-            Some(tap) => tap.is_live = true,
-            None if desk.intake.as_ref().is_some_and(|intake| intake.serial == self.intake) => cancel(desk, self.tap),
-            None => {}
         }
     }
 
