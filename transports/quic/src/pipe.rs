@@ -26,7 +26,7 @@ impl Broken {
         match self {
             Self::Link(_) => connection.close(code::DONE, b""),
             Self::Protocol(Malformed(cause)) => {
-                connection.close(code::MALFORMED, cause[..cause.floor_char_boundary(500)].as_bytes());
+                connection.close(code::MALFORMED, &cause.as_bytes()[..cause.floor_char_boundary(500)]);
             }
         }
     }

@@ -135,7 +135,7 @@ fn write_batch(batch: &Batch, links: &Links, wire: &Wire) -> Result<Bytes> {
     let mut out = Vec::new();
     for outgoing in &batch.sends {
         wire.check(outgoing)?;
-        Frame::Send(SendHead::of(0, 0, outgoing)).write(Tail::Message(&outgoing.message), &mut out);
+        Frame::Send(SendHead::of(0, (0, 0), outgoing)).write(Tail::Message(&outgoing.message), &mut out);
     }
     for (id, tag, settlement) in &batch.settlements {
         let link = *links.numbers.get(id).ok_or_else(stale)?;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use jcoupling_core::transport::{Failure, Follower, Interest, Outgoing, Report, SendId, Step, Wakeups};
 use jcoupling_core::{Destination, Error, ErrorKind, Time};
 
@@ -33,6 +33,8 @@ struct Entry {
     /// `None` once nobody listens, and for a reply or dead letter of the client's own.
     owner: Option<Owner>,
     outgoing: Outgoing,
+    /// From when a decoupled send first leaves until it can no longer be repeated.
+    sequence: Option<u64>,
     size: u64,
     course: Course,
     place: Place,
@@ -57,15 +59,43 @@ struct Route {
     has_turn: bool,
 }
 
+/// Numbers for deduplication. Issuing them late, and to decoupled sends only, leaves the hub few gaps to remember.
+#[derive(Default)]
+struct Sequences {
+    next: u64,
+    /// None below this will be repeated.
+    floor: u64,
+    unconfirmed: HashSet<u64>,
+}
+
+impl Sequences {
+    #[inline]
+    fn issue(&mut self) -> u64 {
+        self.unconfirmed.insert(self.next);
+        self.next += 1;
+        self.next - 1
+    }
+
+    #[inline]
+    fn retire(&mut self, sequence: Option<u64>) {
+        sequence.map(|sequence| self.unconfirmed.remove(&sequence));
+    }
+
+    fn raise_floor(&mut self) {
+        while self.floor < self.next && !self.unconfirmed.contains(&self.floor) {
+            self.floor += 1;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Sends {
     pub followers: HashMap<u64, Arc<dyn Follower>>,
-    /// By number, which is also a send's sequence for deduplication.
+    /// By number on the wire.
     entries: HashMap<u64, Entry>,
     numbers: HashMap<Owner, u64>,
     next: u64,
-    /// No send below this will be repeated.
-    floor: u64,
+    sequences: Sequences,
     routes: HashMap<Destination, Route>,
     /// The destinations that have a queue.
     turns: VecDeque<Destination>,
@@ -97,7 +127,7 @@ impl Sends {
         };
         let course = Course::new(outgoing.until);
         let (place, is_repeat, is_cancelled, routed) = (Place::Queued, false, false, None);
-        let mut entry = Entry { owner, outgoing, size, course, place, is_repeat, is_cancelled, routed };
+        let mut entry = Entry { owner, outgoing, sequence: None, size, course, place, is_repeat, is_cancelled, routed };
         match wire {
             Some(wire)
                 if route.queue.is_empty()
@@ -105,7 +135,7 @@ impl Sends {
                     && has_share(route, wire)
                     && wire.check(&entry.outgoing).is_ok() =>
             {
-                entry.transmit(number, self.floor, [&mut self.load, &mut route.load], wire);
+                entry.transmit(number, &mut self.sequences, [&mut self.load, &mut route.load], wire);
             }
             wire => {
                 route.enqueue(number, &entry.outgoing.destination, &mut self.turns);
@@ -117,9 +147,7 @@ impl Sends {
 
     /// Moves queued sends to the wire, a few from each destination in turn.
     pub fn pump(&mut self, wire: &mut Wire, wakeups: &mut Wakeups) {
-        while self.floor < self.next && !self.entries.get(&self.floor).is_some_and(Entry::may_be_repeated) {
-            self.floor += 1;
-        }
+        self.sequences.raise_floor();
         let (mut stalled, mut refused) = (0, Vec::new());
         while stalled < self.turns.len()
             && has_room(&self.load, wire)
@@ -136,7 +164,7 @@ impl Sends {
                 stalled = 0;
                 let Some((number, entry)) = number.and_then(|n| Some((n, self.entries.get_mut(&n)?))) else { break };
                 match wire.check(&entry.outgoing) {
-                    Ok(()) => entry.transmit(number, self.floor, [&mut self.load, &mut route.load], wire),
+                    Ok(()) => entry.transmit(number, &mut self.sequences, [&mut self.load, &mut route.load], wire),
                     Err(error) => refused.push((number, error)),
                 }
             }
@@ -201,6 +229,7 @@ impl Sends {
                 wire.iter_mut().for_each(|wire| entry.ask_to_cancel(number, wire));
             }
             if entry.course.is_out() {
+                self.sequences.retire(entry.sequence.take());
                 entry.leave(number, &mut self.load, &mut self.routes);
             }
         }
@@ -213,6 +242,7 @@ impl Sends {
     pub fn forget(&mut self, number: u64) {
         let Some(mut entry) = self.entries.remove(&number) else { return };
         entry.owner.map(|owner| self.numbers.remove(&owner));
+        self.sequences.retire(entry.sequence);
         entry.leave(number, &mut self.load, &mut self.routes);
     }
 
@@ -251,7 +281,7 @@ impl Sends {
                 continue;
             };
             let had_left = entry.place == Place::Out || !wire.outbox.withdraw(number);
-            if had_left && (entry.is_cancelled || !entry.may_be_repeated() || entry.course.has_begun()) {
+            if had_left && (entry.is_cancelled || entry.sequence.is_none() || entry.course.has_begun()) {
                 entry.is_cancelled = true;
                 self.report(number, Report::Failed(Failure::Lost(why.clone())), None, wakeups);
                 continue;
@@ -299,17 +329,16 @@ impl Route {
 
 impl Entry {
     #[inline]
-    fn may_be_repeated(&self) -> bool {
-        self.outgoing.time == Time::Decoupled && self.place != Place::Out
-    }
-
-    #[inline]
-    fn transmit(&mut self, number: u64, floor: u64, loads: [&mut Load; 2], wire: &mut Wire) {
+    fn transmit(&mut self, number: u64, sequences: &mut Sequences, loads: [&mut Load; 2], wire: &mut Wire) {
         self.place = Place::Window;
         for load in loads {
             (load.count, load.bytes) = (load.count + 1, load.bytes + self.size);
         }
-        let head = SendHead::of(number, number.saturating_sub(floor), &self.outgoing);
+        if self.outgoing.time == Time::Decoupled && self.sequence.is_none() {
+            self.sequence = Some(sequences.issue());
+        }
+        let identity = self.sequence.map_or((0, 0), |sequence| (sequence, sequence - sequences.floor));
+        let head = SendHead::of(number, identity, &self.outgoing);
         wire.outbox.push(
             send_lane(&self.outgoing.destination),
             Frame::Send(head),

@@ -205,7 +205,7 @@ impl Feeds {
     /// Returns whether the link still had deliveries.
     pub fn remove(&mut self, link: u64) -> bool {
         let Some(mut feed) = self.feeds.remove(&link) else { return false };
-        let had_any = !feed.unsettled.is_empty();
+        let had_any = !(feed.unsettled.is_empty() && feed.returning.is_empty() && feed.returned.is_empty());
         feed.clear(&mut self.load);
         had_any
     }

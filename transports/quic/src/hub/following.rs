@@ -19,6 +19,7 @@ const MAX_UNHEARD: usize = 1 << 14;
 struct Followed {
     id: SendId,
     send: u64,
+    sequence: u64,
     size: usize,
     time: Time,
     course: Course,
@@ -78,13 +79,14 @@ impl Following {
     #[inline]
     pub fn begin(
         &mut self,
-        (send, floor): (u64, u64),
+        send: u64,
+        (sequence, floor): (u64, u64),
         outgoing: &Outgoing,
         outbox: &mut Outbox,
     ) -> Result<Option<SendId>, Malformed> {
         if let Some(stored) = self.stored.as_mut().filter(|_| outgoing.time == Time::Decoupled) {
             stored.forget_below(floor);
-            if stored.contains(send) {
+            if stored.contains(sequence) {
                 outbox.extend(Lane::Key(send), Run::Stored, send);
                 if outgoing.until > Stage::Sent {
                     let cause = "the link broke after the message was stored, so it cannot be followed further";
@@ -110,7 +112,16 @@ impl Following {
         let request = keep.then(|| (outgoing.destination.clone(), outgoing.message.clone()));
         self.kept_bytes += if keep { size } else { 0 };
         let course = Course::new(outgoing.until);
-        self.slots.insert(Followed { id, send, size, time: outgoing.time, course, is_cancelled: false, request });
+        self.slots.insert(Followed {
+            id,
+            send,
+            sequence,
+            size,
+            time: outgoing.time,
+            course,
+            is_cancelled: false,
+            request,
+        });
         Ok(Some(id))
     }
 
@@ -180,7 +191,7 @@ impl Following {
             if let Some(stored) = self.stored.as_mut().filter(|_| followed.time == Time::Decoupled)
                 && !matches!(report, Report::Failed(_) | Report::Copy(_, Step::Failed(_)))
             {
-                stored.insert(send);
+                stored.insert(followed.sequence);
             }
         }
         let is_over = followed.course.is_over();

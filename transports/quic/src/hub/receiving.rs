@@ -7,6 +7,7 @@ use std::task::Context;
 use futures_util::future::{AbortHandle, abortable};
 use jcoupling_core::transport::{Credit, LinkId, ReceiveLink, ReceiverSpec, Settlement};
 use jcoupling_core::{Destination, Error, ErrorKind, Fault, QueueLimits, Result, Space};
+use parking_lot::MutexGuard;
 
 use super::calls::Finished;
 use super::feeds::lane;
@@ -27,7 +28,6 @@ pub(super) struct Receiver {
     pub id: LinkId,
     attachment: Attachment,
     is_closed: bool,
-    is_aborted: bool,
     pub is_unflushed: bool,
     /// Something that it asked for failed, and its next flush has to say so.
     pub failure: Option<Error>,
@@ -151,15 +151,17 @@ impl Peer {
         }
         let spec = match head.read()?.and_then(|spec| self.check_spec(spec)) {
             Ok(spec) => spec,
-            Err(error) => return Ok(self.refuse_link(link, &error)),
+            Err(error) => {
+                self.refuse_link(link, &error);
+                return Ok(());
+            }
         };
         let (id, serial) = (spec.id, self.state().feeds.add(link));
         let sink = Arc::new(RemoteSink { shared: self.shared.clone(), link, serial });
         let backend = self.hub.bus.integrator().clone();
         let (opening, handle) = abortable(async move { backend.open_receiver(spec, sink).await });
         let attachment = Attachment::Opening(handle);
-        let receiver =
-            Receiver { id, attachment, is_closed: false, is_aborted: false, is_unflushed: false, failure: None };
+        let receiver = Receiver { id, attachment, is_closed: false, is_unflushed: false, failure: None };
         self.receivers.insert(link, receiver);
         self.begin(0, async move { opening.await.map_or(Finished::Nothing, |result| Finished::Opened(link, result)) });
         self.advance(cx);
@@ -212,24 +214,17 @@ impl Peer {
 
     fn abort(&mut self, link: u64) {
         let Some(receiver) = self.receivers.get_mut(&link) else { return };
+        let feeds = || MutexGuard::map(self.shared.state.lock(), |state| &mut state.feeds);
+        // What the client never had goes back first, so that the backend does not take it for lost.
+        let has_returned = feeds().has_returned(link);
+        receiver.link().filter(|_| has_returned).into_iter().for_each(|opened| opened.refresh());
+        let had_deliveries = feeds().remove(link);
         match &receiver.attachment {
             Attachment::Opening(opening) => opening.abort(),
-            Attachment::Open(_) if receiver.is_aborted => {}
-            Attachment::Open(opened) => {
-                let (has_returned, is_closed) = (self.shared.state.lock().feeds.has_returned(link), receiver.is_closed);
-                if has_returned {
-                    opened.refresh();
-                }
-                let mut state = self.shared.state.lock();
-                let is_clean = is_closed && !state.feeds.has_returned(link) & !state.feeds.remove(link);
-                drop(state);
-                if !is_clean {
-                    opened.abort();
-                }
-            }
+            Attachment::Open(opened) if had_deliveries || !receiver.is_closed => opened.abort(),
+            Attachment::Open(_) => {}
         }
-        (receiver.is_closed, receiver.is_aborted) = (true, true);
-        self.shared.state.lock().feeds.remove(link);
+        receiver.is_closed = true;
     }
 
     fn detach(&mut self, link: u64) {

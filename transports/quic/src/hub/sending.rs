@@ -25,21 +25,25 @@ pub(super) fn require(capability: bool, what: &str) -> Result<()> {
 impl Peer {
     #[inline]
     pub fn send(&mut self, head: SendHead<'_>, payload: Payload<'_>) -> Result<(), Malformed> {
-        if head.send == u64::MAX {
+        let SendHead { sequence, behind, .. } = head;
+        if head.send.max(sequence) == u64::MAX || head.origin.is_some_and(|(_, sequence, _)| sequence == u64::MAX) {
             return Err(Malformed::new("a send's number is too high"));
         }
         let mut outgoing = match self.admit(head, payload)? {
             Ok(outgoing) => outgoing,
-            Err(error) => return Ok(refuse(head.send, &Failure::NotDelivered(error), &mut self.state().outbox)),
+            Err(error) => {
+                refuse(head.send, &Failure::NotDelivered(error), &mut self.state().outbox);
+                return Ok(());
+            }
         };
-        let floor = head.send.saturating_sub(head.behind);
-        let origin = outgoing.origin.take().unwrap_or(Origin { stream: self.session, sequence: head.send, floor });
+        let floor = sequence.saturating_sub(behind);
+        let origin = outgoing.origin.take().unwrap_or(Origin { stream: self.session, sequence, floor });
         if outgoing.time == Time::Decoupled && self.hub.bus.capabilities().deduplication {
             outgoing.origin = Some(Origin { stream: self.own_stream(origin.stream), ..origin });
         }
         let begun = {
             let State { sends, outbox, .. } = &mut *self.state();
-            sends.begin((head.send, floor), &outgoing, outbox)?
+            sends.begin(head.send, (sequence, floor), &outgoing, outbox)?
         };
         if let Some(id) = begun {
             self.sender.send(id, outgoing);

@@ -12,12 +12,12 @@ use crate::wire::code;
 /// How long, and for how many clients, the hub remembers what it stored for one that vanished.
 const MEMORY: Duration = Duration::from_secs(600);
 const MAX_ABSENT: usize = 10_000;
-const MAX_RANGES: usize = 1 << 14;
+const MAX_RANGES: usize = 1 << 16;
 
 /// The user's seal, and the client's own name for itself.
 pub(super) type Key = (String, [u8; 16]);
 
-/// The numbers of a client's sends that are stored, for a backend that does not recognise a repeat.
+/// The sequences of a client's sends that are stored, for a backend that does not recognise a repeat.
 #[derive(Debug, Default)]
 pub(super) struct StoredSends {
     /// From each range's start to the number after its end.

@@ -59,7 +59,7 @@ impl Raw {
     }
 
     async fn send(&mut self, send: u64, outgoing: &Outgoing) {
-        self.write(Frame::Send(SendHead::of(send, send, outgoing)), Tail::Message(&outgoing.message)).await;
+        self.write(Frame::Send(SendHead::of(send, (send, send), outgoing)), Tail::Message(&outgoing.message)).await;
     }
 
     async fn open(&mut self, from: &Destination) {
@@ -104,7 +104,7 @@ async fn a_bad_frame_ends_its_own_connection_only() {
         (b"\xff\xff\xff\xff".to_vec(), "over the limit"),
         (b"\x01\0\0\0\xf0".to_vec(), "cannot be read"),
         (b"\x09\0\0\0\x09".to_vec(), "a stream ended"),
-        (written(Frame::Send(SendHead::of(0, 0, &order("channel:a")))), "an encoded message cannot be read"),
+        (written(Frame::Send(SendHead::of(0, (0, 0), &order("channel:a")))), "an encoded message cannot be read"),
         (written(Frame::Opened { link: 1 }), "no place here"),
         (written(Frame::Arrived { blob: 1 }), "never sent"),
         (written(Frame::Ack { link: 1, first: 0, count: u32::MAX }), "too long"),

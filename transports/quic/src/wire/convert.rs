@@ -84,9 +84,10 @@ impl<'a> Place<'a> {
 
 impl<'a> SendHead<'a> {
     #[inline]
-    pub fn of(send: u64, behind: u64, outgoing: &'a Outgoing) -> Self {
+    pub fn of(send: u64, (sequence, behind): (u64, u64), outgoing: &'a Outgoing) -> Self {
         Self {
             send,
+            sequence,
             behind,
             to: Place::of(&outgoing.destination),
             coupled: outgoing.time == Time::Coupled,

@@ -79,7 +79,9 @@ pub(crate) struct Place<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Encode, BorrowDecode)]
 pub(crate) struct SendHead<'a> {
     pub send: u64,
-    /// No send more than this far below `send` will be repeated.
+    /// Counts the decoupled sends as they first leave; a repeat has its old one.
+    pub sequence: u64,
+    /// No send more than this far below `sequence` will be repeated.
     pub behind: u64,
     pub to: Place<'a>,
     pub coupled: bool,

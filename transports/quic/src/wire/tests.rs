@@ -17,6 +17,7 @@ fn golden() -> Vec<(Frame<'static>, &'static [u8])> {
     let (timeout_millis, subscription, origin) = (Some(300), Some("s"), Some((*b"0123456789abcdef", 8, 9)));
     let send = SendHead {
         send: 7,
+        sequence: 5,
         behind: 2,
         to,
         coupled: true,
@@ -41,7 +42,10 @@ fn golden() -> Vec<(Frame<'static>, &'static [u8])> {
         (Frame::Arrived { blob: 1 }, b"\x05\x01"),
         (Frame::Claim { blob: 1 }, b"\x06\x01"),
         (Frame::Discard { blob: 1 }, b"\x07\x01"),
-        (Frame::Send(send), b"\x08\x07\x02\x01\x01q\x01\x03\x00\x01\xfb\x2c\x01\x01\x01s\x010123456789abcdef\x08\x09"),
+        (
+            Frame::Send(send),
+            b"\x08\x07\x05\x02\x01\x01q\x01\x03\x00\x01\xfb\x2c\x01\x01\x01s\x010123456789abcdef\x08\x09",
+        ),
         (Frame::Cancel { send: 7 }, b"\x09\x07"),
         (Frame::Heard { send: 7 }, b"\x0a\x07"),
         (Frame::Stored { first, count }, b"\x0b\x03\x04"),
@@ -195,7 +199,18 @@ fn every_lane_keeps_its_order_whatever_the_sizes_and_withdrawals() {
                 let (lane, size) = (random.usize(..4), [0, 100, MIN_BLOB, MIN_BLOB + 1, 300_000][random.usize(..5)]);
                 let (to, timeout_millis, subscription, origin) = (Place { space: 0, name: "" }, None, None, None);
                 let (behind, coupled, until, create) = (lane as u64, false, 0, false);
-                let head = SendHead { send, behind, to, coupled, until, create, timeout_millis, subscription, origin };
+                let head = SendHead {
+                    send,
+                    sequence: 0,
+                    behind,
+                    to,
+                    coupled,
+                    until,
+                    create,
+                    timeout_millis,
+                    subscription,
+                    origin,
+                };
                 outbox.push(Lane::Key(behind), Frame::Send(head), Tail::Bytes(&Bytes::from(vec![send as u8; size])));
                 expected[lane].push((send, size));
                 let victim = random.u64(send.saturating_sub(5)..=send);
