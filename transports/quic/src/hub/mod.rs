@@ -19,7 +19,7 @@ mod users;
 
 use std::fmt;
 use std::io::ErrorKind as IoErrorKind;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -28,6 +28,7 @@ use jcoupling_core::calls::Call;
 use jcoupling_core::transport::{Failure, Follower, Interest, Outgoing, Report, SendId, SendLink, Wakeups};
 use jcoupling_core::{Bus, Error, ErrorKind, Result};
 use quinn::Endpoint;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -46,9 +47,11 @@ use crate::wire::{Terms, code};
 const WINDOW: u64 = 1 << 16;
 /// Admits a transaction as large as a default sender's buffer, with the heads of its frames.
 const MAX_TRANSACTION: usize = 96 << 20;
-/// How long clients get to hear the last word, and a hub that was just stopped to let go of its port.
+/// How long clients get to hear the last word, and then the packets that close their connections.
 const FAREWELL: Duration = Duration::from_secs(5);
-const PORT_RELEASE: Duration = Duration::from_secs(1);
+const LAST_PACKETS: Duration = Duration::from_millis(500);
+/// How long a new hub waits for one that was just stopped to let go of the port.
+const PORT_RELEASE: Duration = Duration::from_secs(3);
 
 /// Serves a bus over QUIC.
 ///
@@ -77,6 +80,7 @@ const PORT_RELEASE: Duration = Duration::from_secs(1);
 /// ```
 pub struct Hub {
     core: Arc<Core>,
+    runtime: Handle,
     endpoint: Endpoint,
     address: SocketAddr,
     url: String,
@@ -150,7 +154,7 @@ impl Hub {
             config,
         });
         tokio::spawn(accept::accept(endpoint.clone(), core.clone()));
-        let hub = Self { core, endpoint, address, url };
+        let hub = Self { core, runtime: Handle::current(), endpoint, address, url };
         hub.core.config.data.iter().try_for_each(|folder| write_secret(folder, "url", &format!("{}\n", hub.url)))?;
         Ok(hub)
     }
@@ -180,21 +184,29 @@ impl Hub {
             let _ = timeout(config.drain_timeout, busy.closed()).await;
             phase.send_replace(Phase::Stopping);
             let _ = timeout(FAREWELL, present.closed()).await;
-            self.stop();
-            let _ = timeout(PORT_RELEASE, self.endpoint.wait_idle()).await;
+            self.stop().await;
             Ok(())
         };
         Call::new("shutting the hub down", net::on_runtime(drain))
     }
 
-    fn stop(&self) {
+    /// Cuts every client off now. The future lets go of the port once they have been told.
+    fn stop(&self) -> impl Future<Output = ()> + use<> {
         self.endpoint.close(code::UNAVAILABLE, b"the hub has stopped");
+        let (endpoint, aside) = (self.endpoint.clone(), (reachable(self.address), 0));
+        async move {
+            if timeout(LAST_PACKETS, endpoint.wait_idle()).await.is_err() {
+                // A closed connection lingers for some round trips, which may be long. The endpoint keeps its
+                // previous socket as well as its present one, so it has to move twice.
+                (0..2).for_each(|_| drop(UdpSocket::bind(aside).and_then(|socket| endpoint.rebind(socket))));
+            }
+        }
     }
 }
 
 impl Drop for Hub {
     fn drop(&mut self) {
-        self.stop();
+        self.runtime.spawn(self.stop());
     }
 }
 
