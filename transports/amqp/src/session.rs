@@ -187,9 +187,11 @@ impl Session {
         let publish =
             async { channel.basic_publish("".into(), queue.into(), mandatory, body, properties).await?.await };
         let confirmation = publish.await.map_err(|error| self.error(&error))?;
-        *sure = Some(channel);
         match confirmation {
-            Confirmation::Ack(returned) => Ok(returned.is_none()),
+            Confirmation::Ack(returned) => {
+                *sure = Some(channel);
+                Ok(returned.is_none())
+            }
             _ => Err(Error::new(ErrorKind::Disconnected, format!("{}: {queue} refused a message", self.broker))),
         }
     }

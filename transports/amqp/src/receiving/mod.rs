@@ -146,9 +146,13 @@ impl Receiving {
         self.desk.spawn(async |broker: Arc<Broker>, session: Arc<Session>| {
             tokio::time::sleep(BREATHER).await;
             match session.channel(&session.inward).await {
-                Ok(channel) => broker.receiving(|this| this.desk.is_in(&session).then(|| this.open_intake(channel))),
-                Err(why) => Some(session.fail(why)),
-            };
+                Ok(channel) => broker.receiving(|this| {
+                    if this.desk.is_in(&session) {
+                        this.open_intake(channel);
+                    }
+                }),
+                Err(why) => session.fail(why),
+            }
         });
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
@@ -21,6 +22,10 @@ use crate::session::Session;
 /// What may be unconfirmed. If the link breaks, this much has an unknown outcome.
 const WINDOW: usize = 4096;
 const WINDOW_BYTES: usize = 16 << 20;
+/// After a refusal, this many messages go one at a time.
+const CAREFUL_STEPS: u32 = 256;
+/// A channel that has been refused is replaced, but no more often than this.
+const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 
 type Verdict = (u64, lapin::Result<Confirmation>);
 
@@ -31,6 +36,9 @@ pub struct Outlet {
     flights: BTreeMap<u64, Flight>,
     last_flight: u64,
     bytes: usize,
+    opened: Instant,
+    /// A channel that first uses a quorum queue during an election can be refused by it ever after.
+    is_retiring: bool,
     /// The lanes that wait for room in the window.
     pub(super) stalled: VecDeque<Target>,
 }
@@ -50,7 +58,8 @@ impl Outlet {
 
     /// What is held back meanwhile is certainly not stored.
     pub fn is_blocked(&self) -> bool {
-        self.session.outward.is_blocked() || !self.flights.is_empty() && !self.channel.status().connected()
+        let has_broken = !self.flights.is_empty() && !self.channel.status().connected();
+        self.is_retiring || has_broken || self.session.outward.is_blocked()
     }
 
     /// lapin hangs a returned message on whichever confirmation comes next, so go by what it is.
@@ -73,7 +82,17 @@ impl Sending {
         let (verdicts, to_collect) = mpsc::unbounded_channel();
         self.runtime.spawn(collect(broker, verdicts.downgrade(), to_collect));
         let (flights, stalled) = (BTreeMap::new(), VecDeque::new());
-        self.outlet = Some(Outlet { channel, session, verdicts, flights, last_flight: 0, bytes: 0, stalled });
+        self.outlet = Some(Outlet {
+            channel,
+            session,
+            verdicts,
+            flights,
+            last_flight: 0,
+            bytes: 0,
+            opened: Instant::now(),
+            is_retiring: false,
+            stalled,
+        });
         self.release_all();
     }
 
@@ -127,6 +146,9 @@ impl Sending {
         if let Some(why) = breakage {
             return self.outlet_broke(why);
         }
+        if self.outlet.take_if(|outlet| outlet.is_retiring && outlet.flights.is_empty()).is_some() {
+            return self.replace_outlet();
+        }
         while let Some(target) = self.outlet.as_mut().filter(|it| !it.is_full()).and_then(|it| it.stalled.pop_front()) {
             self.lanes.get_mut(&target).into_iter().for_each(|lane| lane.is_stalled = false);
             self.release(&target);
@@ -136,7 +158,7 @@ impl Sending {
 
     fn confirmed(&mut self, flight: &Flight) {
         if let Some(lane) = self.lanes.get_mut(&flight.target) {
-            lane.trouble = None;
+            (lane.trouble, lane.careful_steps) = (None, lane.careful_steps.saturating_sub(1));
         }
         let Some(entry) = self.entries.get_mut(&flight.key).filter(|entry| !entry.is_coupled()) else { return };
         entry.phase = Phase::Out;
@@ -165,6 +187,9 @@ impl Sending {
         let (Some(entry), Some(lane)) = (self.entries.get_mut(&flight.key), self.lanes.get_mut(&flight.target)) else {
             return;
         };
+        if let Some(outlet) = &mut self.outlet {
+            outlet.is_retiring |= !lane.is_limited() && outlet.opened.elapsed() >= SHORTEST_LIFE;
+        }
         if flight.target.topic().is_some() {
             if !entry.is_coupled() {
                 let cause = "a queue that is bound to the topic refused the message; the others may have it";
@@ -172,7 +197,7 @@ impl Sending {
             }
             return;
         }
-        lane.is_careful = true;
+        lane.careful_steps = CAREFUL_STEPS;
         entry.is_doubtful |= !lane.is_limited() && !entry.is_coupled();
         let cause = if lane.is_limited() { "the queue is full" } else { "the queue is full, or has failed" };
         self.rest(&flight.target, Error::new(ErrorKind::Full, cause));
@@ -199,9 +224,7 @@ impl Sending {
             outlet.session.fail(why.clone());
         }
         let is_culprit = outlet.flights.len() == 1 && why.kind() != ErrorKind::Disconnected;
-        for lane in self.lanes.values_mut() {
-            (lane.in_flight, lane.is_stalled) = (0, false);
-        }
+
         for Flight { key, .. } in outlet.flights.into_values() {
             match self.entries.get(&key).map(|entry| (entry.is_coupled(), entry.is_routed)) {
                 Some((true, _)) if why.kind() == ErrorKind::Disconnected => {}
@@ -211,6 +234,13 @@ impl Sending {
                 Some((is_coupled, _)) if is_coupled || is_culprit => self.refuse(key, why.clone()),
                 _ => self.fail(key, Failure::Lost(why.clone())),
             }
+        }
+        self.replace_outlet();
+    }
+
+    fn replace_outlet(&mut self) {
+        for lane in self.lanes.values_mut() {
+            (lane.in_flight, lane.is_stalled) = (0, false);
         }
         let reopen = async |session: Arc<Session>| session.confirming_channel().await.map_err(|why| session.fail(why));
         self.job(reopen, |this, channel| channel.into_iter().for_each(|channel| this.open_outlet(channel)));

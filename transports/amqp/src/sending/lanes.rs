@@ -32,8 +32,8 @@ pub struct Lane {
     pub(super) in_flight: usize,
     /// A message came back. Those behind it must too, before it goes again.
     pub(super) is_recovering: bool,
-    /// The queue has refused a message, so only one at a time keeps the order.
-    pub(super) is_careful: bool,
+    /// How many more messages go one at a time, which keeps the order when the queue refuses some.
+    pub(super) careful_steps: u32,
     pub(super) is_stalled: bool,
     /// What the lane is resting from, and for how long it last did.
     pub(super) trouble: Option<(Error, Duration)>,
@@ -111,7 +111,7 @@ impl Sending {
             && let Some(entry) = self.entries.get(&key)
         {
             lane.is_recovering &= lane.in_flight > 0;
-            let must_wait = lane.in_flight > 0 && (lane.is_recovering || lane.is_careful || lane.is_limited());
+            let must_wait = lane.in_flight > 0 && (lane.is_recovering || lane.careful_steps > 0 || lane.is_limited());
             if must_wait || lane.is_resting || lane.is_preparing || outlet.is_blocked() {
                 return;
             }
@@ -288,7 +288,7 @@ impl Sending {
         let (id, life) = (MessageId::generate(), entry.offer_life().as_millis());
         let properties = properties.with_message_id(id.to_string().into()).with_expiration(life.to_string().into());
         let mandatory = copy.subscription.is_none();
-        entry.published = Some(Instant::now());
+        (entry.published, entry.owes_offer) = (Some(Instant::now()), self.outlet.is_none());
         let publication =
             Publication { exchange: "".into(), routing_key: (*queue).into(), properties, body, mandatory };
         self.publish(key, id, publication);

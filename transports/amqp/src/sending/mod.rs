@@ -67,6 +67,8 @@ struct Entry {
     /// The broker refused it without saying why, and so may have stored it.
     is_doubtful: bool,
     published: Option<Instant>,
+    /// It was to be offered again while there was no channel for that.
+    owes_offer: bool,
     correlation: Option<String>,
 }
 
@@ -189,6 +191,7 @@ impl Sending {
             is_cancelled: false,
             is_doubtful: false,
             published: None,
+            owes_offer: false,
             correlation: None,
         };
         self.entries.insert(key, entry);

@@ -84,7 +84,7 @@ impl Sending {
             if entry.phase != Phase::Out || waited < PERIOD {
                 continue;
             }
-            if entry.is_coupled() && waited > entry.offer_life() {
+            if entry.is_coupled() && (entry.owes_offer || waited > entry.offer_life()) {
                 outlived.extend((0..entry.copies.len()).map(|index| (key, index)));
             }
             if entry.is_routed {

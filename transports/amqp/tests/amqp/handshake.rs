@@ -28,7 +28,8 @@ async fn several_senders_and_competing_receivers_deliver_each_message_once() -> 
         for bus in &buses[..if space == Space::Address { 1 } else { 3 }] {
             let open = if space == Space::Topic { bus.receiver(&to).subscription("team") } else { bus.receiver(&to) };
             let seen = seen.clone();
-            let note = move |message: jcoupling_core::Message| std::future::ready(Ok(seen.send(message).unwrap()));
+            let note =
+                move |message: jcoupling_core::Message| std::future::ready(seen.send(message).map_err(Fault::from));
             services.push(open.await?.serve(note).concurrency(4).start());
         }
         let senders = buses.iter().map(|bus| bus.sender()).enumerate();

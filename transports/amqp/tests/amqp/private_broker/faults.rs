@@ -18,6 +18,7 @@ broker_tests!(
     a_queue_deleted_under_a_receiver_ends_that_receiver_alone,
     a_handler_that_always_fails_has_exactly_its_attempts,
     a_long_fault_text_is_cut_to_fit,
+    a_queue_that_is_full_by_policy_holds_up_its_own_senders_only,
     more_refusals_than_there_are_channels_disturb_no_receiver,
     a_message_over_the_brokers_limit_is_refused_and_the_next_is_sent,
 );
@@ -177,4 +178,20 @@ async fn more_refusals_than_there_are_channels_disturb_no_receiver() -> Tested {
         bus.receiver(&topic).subscription("s").await?;
     }
     Ok(held.ack().confirmed().await?)
+}
+
+async fn a_queue_that_is_full_by_policy_holds_up_its_own_senders_only() -> Tested {
+    let node = Node::take().await;
+    let (bus, [full, other]) = (connect(&node.url).await?, [Space::Channel; 2].map(fresh));
+    node.control(&["set_policy", "one", full.name(), r#"{"max-length": 1, "overflow": "reject-publish"}"#]);
+    bus.sender().send(&full, "fits").await?;
+    // Long enough for the channel to be replaced on the way.
+    let late = bus.sender().send(&full, "late").timeout(Duration::from_millis(1500)).await.unwrap_err();
+    assert_eq!(late.kind(), ErrorKind::TimedOut);
+    let waiting = bus.sender().send(&full, "waits").start()?;
+    store_numbers(&bus, &other, 100).await?;
+    assert!(!waiting.is_finished());
+    let receiver = bus.receiver(&full).await?;
+    assert_eq!([consume(&receiver).await?, consume(&receiver).await?], ["fits", "waits"]);
+    Ok(waiting.await.map(drop)?)
 }
