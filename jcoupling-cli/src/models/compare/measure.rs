@@ -32,7 +32,9 @@ pub async fn measure<S: Subject>(
         let result = in_time("removing it", subject.remove(destination)).await;
         removed = removed.and(result.map_err(|Miss(cause)| format!("{destination} is left behind: {cause}")));
     }
-    Ok(findings.and_then(|findings| Ok(removed.map(|()| findings)?))?)
+    let findings = findings?;
+    removed?;
+    Ok(findings)
 }
 
 struct Scratch<'a, S> {
