@@ -90,10 +90,8 @@ impl fmt::Display for Tally {
             f,
             "  {deliveries} deliveries: {marked} marked, {in_order} checked for order, {late_offers} late offers"
         )?;
-        writeln!(
-            f,
-            "  {dead_letters} dead letters, {cancelled_receives} cancelled receives, {stale_settlements} stale settlements"
-        )?;
+        write!(f, "  {dead_letters} dead letters, {cancelled_receives} cancelled receives, ")?;
+        writeln!(f, "{stale_settlements} stale settlements")?;
         write!(f, "  {} faults (kills/freezes/partitions):", self.faults())?;
         ROLES.into_iter().try_for_each(|role| {
             let [kills, freezes, cuts] = FaultKind::ALL.map(|kind| self.faults.get(&(role, kind)).unwrap_or(&0));
