@@ -133,7 +133,9 @@ async fn describe(broker: Arc<Broker>, session: Arc<Session>, destination: Desti
     if destination.space() != Space::Topic {
         let roster = session.count_if_any(&names::roster(&destination)).await?.unwrap_or_default();
         let depth = own.messages + unread(&names::queue(&destination));
-        return Ok(DestinationInfo::new(destination, depth, own.consumers.max(roster.consumers)));
+        // Other clients' consumers are on no roster.
+        let consumers = if session.counts_consumers() || roster.consumers == 0 { own.consumers } else { 0 };
+        return Ok(DestinationInfo::new(destination, depth, consumers.max(roster.consumers)));
     }
     let mut info = DestinationInfo::new(destination, 0, 0);
     for subscriber in session.subscribers(&info.destination).await? {

@@ -338,5 +338,5 @@ fn tag_of(serial: u64) -> lapin::types::ShortString {
 async fn has_rivals(session: &Session, place: &Place, own_consumers: u64) -> Result<bool> {
     let consumers = session.count_if_any(&place.queue).await?.ok_or_else(deleted)?.consumers;
     let is_crowded = async || session.count(&place.roster).await.map_or(true, |roster| roster.consumers > 1);
-    Ok(place.is_shared && (consumers > own_consumers || is_crowded().await))
+    Ok(place.is_shared && (session.counts_consumers() && consumers > own_consumers || is_crowded().await))
 }

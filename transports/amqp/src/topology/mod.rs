@@ -115,6 +115,11 @@ impl Session {
         Ok(Counts { messages: declared.message_count().into(), consumers: declared.consumer_count().into() })
     }
 
+    /// Whether a queue's count of consumers is true. A quorum queue's includes cancelled ones that hold messages.
+    pub fn counts_consumers(&self) -> bool {
+        self.settings.queue_type == QueueType::Classic
+    }
+
     /// Declares a durable queue, or accepts the one that is there, whatever its arguments.
     pub async fn provide(&self, queue: &str, lifetime: Lifetime, arguments: FieldTable) -> Result<Traits> {
         let Err(error) = self.declare(queue, lifetime, arguments).await else { return Ok(Traits::default()) };

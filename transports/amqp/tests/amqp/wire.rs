@@ -18,6 +18,7 @@ broker_tests!(
     temporary_queues_go_when_their_owner_dies,
     sends_are_persistent_and_pipelined_and_acks_are_batched,
     a_coupled_request_takes_four_hops,
+    a_quorum_queue_keeps_the_order_of_what_a_receiver_gives_back,
     a_subscription_does_not_store_what_its_selector_refuses,
     a_transaction_settles_deliveries_of_several_receivers_or_none,
     what_the_broker_cannot_guarantee_is_refused,
@@ -252,5 +253,19 @@ async fn what_the_broker_cannot_guarantee_is_refused() -> Tested {
     let delivery = next(&bus.receiver(&channel).await?).await?;
     assert!(delivery.headers().eq(awkward.headers()));
     delivery.ack().await?;
+    clear_up(bus, [&channel]).await
+}
+
+async fn a_quorum_queue_keeps_the_order_of_what_a_receiver_gives_back() -> Tested {
+    let (bus, channel) = (connect(&with_settings(&shared_url(), "queue_type=quorum")).await?, fresh(Space::Channel));
+    store_numbers(&bus, &channel, 600).await?;
+    for numbers in [0..150, 150..600] {
+        let receiver = bus.receiver(&channel).await?;
+        for number in numbers {
+            assert_eq!(consume(&receiver).await?, number.to_string());
+        }
+        assert_eq!(bus.lookup(&channel).await?.receivers, 1);
+        receiver.close().await?;
+    }
     clear_up(bus, [&channel]).await
 }
