@@ -21,6 +21,8 @@ const AT_ONCE: usize = 16;
 pub struct Calls {
     /// The session's exclusive queues, which no other connection may touch.
     pub owned: Mutex<HashSet<String>>,
+    /// A queue's name picks one of these, for the session's own calls to take turns on it.
+    pub turns: [tokio::sync::Mutex<()>; 32],
     permits: Semaphore,
     home: Pool,
     annex: tokio::sync::Mutex<Option<Arc<(Line, Pool)>>>,
@@ -34,7 +36,13 @@ struct Pool {
 
 impl Default for Calls {
     fn default() -> Self {
-        Self { owned: Mutex::default(), permits: Semaphore::new(AT_ONCE), home: Pool::default(), annex: <_>::default() }
+        Self {
+            owned: Mutex::default(),
+            turns: <_>::default(),
+            permits: Semaphore::new(AT_ONCE),
+            home: Pool::default(),
+            annex: <_>::default(),
+        }
     }
 }
 

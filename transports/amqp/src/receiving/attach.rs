@@ -166,7 +166,12 @@ pub async fn evict(broker: &Broker, session: &Session, queue: &str, roster: &str
         broker.until(|receiving| !receiving.links.values().any(|link| link.is_on(queue) && link.is_draining)).await;
         let mut pause = Duration::from_millis(2);
         while let Some(attending) = session.count_if_any(roster).await?.filter(|counts| counts.consumers > own) {
-            (0..attending.consumers).for_each(|_| session.post(roster, BasicProperties::default(), &[]));
+            // Confirmed, because one that meets a quorum queue as it is deleted ends the connection.
+            for _ in 0..attending.consumers {
+                if session.put(roster, BasicProperties::default(), &[]).await.is_err() {
+                    break;
+                }
+            }
             tokio::time::sleep(pause).await;
             pause = RETRY.min(pause * 2);
         }

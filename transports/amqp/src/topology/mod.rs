@@ -4,6 +4,8 @@ mod delay;
 mod registry;
 mod shelf;
 
+use std::time::{Duration, Instant};
+
 use jcoupling_core::transport::{Timestamp, ticket_expiry};
 use jcoupling_core::{Destination, Error, ErrorKind, Overflow, QueueLimits, Result};
 use lapin::ExchangeKind;
@@ -19,6 +21,8 @@ use crate::settings::QueueType;
 
 /// RabbitMQ refuses a longer time to live than ten years.
 pub const LONGEST_MILLIS: u64 = 315_360_000_000;
+/// How long to wait for another connection to finish creating or deleting a quorum queue.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 /// From RabbitMQ 4.3 a queue is either durable or exclusive, so there is no third choice here.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,28 +75,57 @@ pub fn ticket_life(destination: &Destination) -> Result<Option<u64>> {
 
 impl Session {
     pub async fn declare(&self, queue: &str, lifetime: Lifetime, mut arguments: FieldTable) -> Result<Counts> {
-        if lifetime == Lifetime::Replicated
-            || lifetime == Lifetime::Stored && self.settings.queue_type == QueueType::Quorum
-        {
+        let is_quorum = lifetime == Lifetime::Replicated
+            || lifetime == Lifetime::Stored && self.settings.queue_type == QueueType::Quorum;
+        if is_quorum {
             arguments.insert("x-queue-type".into(), word("quorum"));
             // The broker counts every return, though most are no attempt. A limit also keeps returns in place.
             arguments.insert("x-delivery-limit".into(), long(i32::MAX as u64));
         } else if matches!(lifetime, Lifetime::Node | Lifetime::Consumer) {
             arguments.insert("x-queue-type".into(), word("classic"));
         }
-        let exclusive = lifetime == Lifetime::Connection;
+
         let auto_delete = lifetime == Lifetime::Consumer;
-        let options =
-            QueueDeclareOptions { durable: !exclusive, exclusive, auto_delete, ..QueueDeclareOptions::default() };
-        if !exclusive {
-            return self.declare_with(queue, options, arguments).await;
+        let options = QueueDeclareOptions { durable: true, auto_delete, ..QueueDeclareOptions::default() };
+        match lifetime {
+            Lifetime::Connection => self.own(queue).await,
+            _ if is_quorum => self.alone(queue, self.declare_with(queue, options, arguments)).await,
+            _ => self.declare_with(queue, options, arguments).await,
         }
+    }
+
+    /// Creates or deletes a quorum queue while no other connection does. The broker lets a second
+    /// declaration return before the queue works, and ends the connection that then uses it.
+    async fn alone<T>(&self, queue: &str, change: impl Future<Output = Result<T>>) -> Result<T> {
+        let digest = names::digest(&[queue.as_bytes()]);
+        let stripe = digest.bytes().map(usize::from).sum::<usize>() % self.calls.turns.len();
+        let _turn = self.calls.turns[stripe].lock().await;
+        let (lock, began) = (format!("jc.lock.#{digest}"), Instant::now());
+        let is_locked = loop {
+            match self.own(&lock).await {
+                Err(error) if error.kind() == ErrorKind::InUse && began.elapsed() < LOCK_PATIENCE => {
+                    tokio::time::sleep(began.elapsed().clamp(LOCK_PATIENCE / 500, LOCK_PATIENCE / 50)).await;
+                }
+                locked => break locked.is_ok(),
+            }
+        };
+        let result = change.await;
+        if is_locked {
+            // It goes with the connection otherwise.
+            let _ = self.delete_now(&lock).await;
+        }
+        result
+    }
+
+    /// Declares an exclusive queue.
+    async fn own(&self, queue: &str) -> Result<Counts> {
+        let options = QueueDeclareOptions { exclusive: true, ..QueueDeclareOptions::default() };
         if self.is_worn() {
             // If it is another's, this is refused on a connection that can afford it.
             self.count_if_any(queue).await?;
         }
         self.calls.owned.lock().insert(queue.into());
-        self.declare_with(queue, options, arguments).await.inspect_err(|_| self.disown(queue))
+        self.declare_with(queue, options, FieldTable::default()).await.inspect_err(|_| self.disown(queue))
     }
 
     fn disown(&self, queue: &str) {
@@ -206,6 +239,11 @@ impl Session {
 
     /// Succeeds if there is no such queue.
     pub async fn delete(&self, queue: &str) -> Result<()> {
+        let may_be_quorum = self.settings.queue_type == QueueType::Quorum && !self.calls.owned.lock().contains(queue);
+        if may_be_quorum { self.alone(queue, self.delete_now(queue)).await } else { self.delete_now(queue).await }
+    }
+
+    async fn delete_now(&self, queue: &str) -> Result<()> {
         let deleted =
             self.call(queue, async |channel| channel.queue_delete(queue.into(), QueueDeleteOptions::default()).await);
         unless(ErrorKind::NotFound, deleted.await).map(|_| self.disown(queue))
