@@ -56,6 +56,7 @@ mod pattern;
 mod receive;
 mod selector;
 mod send;
+mod span;
 mod ticket;
 mod transaction;
 pub mod transport;

@@ -10,7 +10,7 @@ use bincode::{BorrowDecode, Encode};
 use bytes::Bytes;
 
 use super::id::Form;
-use super::{Fields, HeaderValue, Message, MessageId, Moment};
+use super::{Content, Fields, HeaderValue, Message, MessageId, Moment};
 use crate::destination::any_destination;
 use crate::error::{Error, ErrorKind, Result};
 use crate::pattern::Space;
@@ -72,7 +72,7 @@ impl Message {
     pub fn to_encoded(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(32 + self.size());
         encode_head(self, &mut bytes);
-        bytes.extend_from_slice(&self.body);
+        bytes.extend_from_slice(self.body());
         bytes
     }
 
@@ -95,19 +95,19 @@ impl Message {
         let sent_at = Timestamp::from_micros(head.sent_at);
         let fields = head.fields.map(read_fields).transpose()?.map(Arc::new);
         bytes::Buf::advance(&mut bytes, 1 + length);
-        Ok(Self { id, body: bytes, sent_at, fields })
+        Ok(Self { content: Arc::new(Content { id, body: bytes, fields }), sent_at })
     }
 }
 
 /// Appends all of [`Message::to_encoded`] but the body, which the caller writes straight after it.
 pub fn encode_head(message: &Message, out: &mut Vec<u8>) {
     let head = Head {
-        id: match &message.id.0 {
+        id: match &message.id().0 {
             Form::Generated([high, low]) => Id::Generated((u128::from(*high) << 64 | u128::from(*low)).to_be_bytes()),
             Form::Text(text) => Id::Text(text),
         },
         sent_at: message.sent_at.as_micros(),
-        fields: message.fields.as_deref().map(write_fields),
+        fields: message.content.fields.as_deref().map(write_fields),
     };
     out.push(VERSION);
     bincode::encode_into_std_write(head, out, CONFIG).expect("writing plain values to memory cannot fail");

@@ -35,11 +35,17 @@ use crate::transport::Timestamp;
 /// ```
 #[derive(Clone, PartialEq)]
 pub struct Message {
+    /// Shared, so that a message is two words: it is moved far more often than it is made.
+    content: Arc<Content>,
+    /// `Timestamp::EPOCH` until the message is sent. Apart, so that sending a clone copies nothing.
+    sent_at: Timestamp,
+}
+
+#[derive(Clone, PartialEq)]
+struct Content {
     id: MessageId,
     body: Bytes,
-    /// `Timestamp::EPOCH` until the message is sent.
-    sent_at: Timestamp,
-    /// Absent on a plain message, which then needs no allocation of its own.
+    /// Absent on a plain message.
     fields: Option<Arc<Fields>>,
 }
 
@@ -61,6 +67,13 @@ enum Moment {
 }
 
 impl Moment {
+    fn after(self, sent_at: Timestamp) -> Self {
+        match self {
+            Self::AfterSend(wait) => Self::At(sent_at + wait),
+            Self::At(_) => self,
+        }
+    }
+
     fn absolute(self) -> Option<Timestamp> {
         match self {
             Self::AfterSend(_) => None,
@@ -73,51 +86,53 @@ impl Message {
     /// A message with this body and a new id.
     #[inline]
     pub fn new(body: impl Into<Bytes>) -> Self {
-        Self { id: MessageId::generate(), body: body.into(), sent_at: Timestamp::EPOCH, fields: None }
+        let content = Arc::new(Content { id: MessageId::generate(), body: body.into(), fields: None });
+        Self { content, sent_at: Timestamp::EPOCH }
     }
 
     /// The id.
     #[inline]
     pub fn id(&self) -> &MessageId {
-        &self.id
+        &self.content.id
     }
 
     /// The body, exactly as it was sent.
     #[inline]
     pub fn body(&self) -> &Bytes {
-        &self.body
+        &self.content.body
     }
 
     /// Gives up the message for its body.
+    #[inline]
     pub fn into_body(self) -> Bytes {
-        self.body
+        self.content.body.clone()
     }
 
     /// The header with this case-sensitive name.
     pub fn header(&self, name: &str) -> Option<&HeaderValue> {
-        self.fields.as_ref()?.headers.get(name)
+        self.content.fields.as_ref()?.headers.get(name)
     }
 
     /// All the headers, by name.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &HeaderValue)> {
-        let headers = self.fields.iter().flat_map(|fields| &fields.headers);
+        let headers = self.content.fields.iter().flat_map(|fields| &fields.headers);
         headers.map(|(name, value)| (name.as_str(), value))
     }
 
     /// The media type of the body.
     pub fn content_type(&self) -> Option<&str> {
-        self.fields.as_ref()?.content_type.as_deref()
+        self.content.fields.as_ref()?.content_type.as_deref()
     }
 
     /// The conversation that this message belongs to.
     pub fn correlation_id(&self) -> Option<&str> {
-        self.fields.as_ref()?.correlation_id.as_deref()
+        self.content.fields.as_ref()?.correlation_id.as_deref()
     }
 
     /// Where a response or fault goes if no sender is waiting for it.
     #[inline]
     pub fn reply_to(&self) -> Option<&Destination> {
-        self.fields.as_ref()?.reply_to.as_ref()
+        self.content.fields.as_ref()?.reply_to.as_ref()
     }
 
     /// When the message was last sent, by the sender's clock.
@@ -128,32 +143,32 @@ impl Message {
     /// When the message expires. A time to live becomes a time when the message is sent.
     #[inline]
     pub fn expires_at(&self) -> Option<SystemTime> {
-        self.fields.as_ref()?.expiry?.absolute().map(Into::into)
+        self.content.fields.as_ref()?.expiry?.absolute().map(Into::into)
     }
 
     /// The time before which nobody receives the message. A delay becomes a time when it is sent.
     #[inline]
     pub fn deliver_at(&self) -> Option<SystemTime> {
-        self.fields.as_ref()?.delivery?.absolute().map(Into::into)
+        self.content.fields.as_ref()?.delivery?.absolute().map(Into::into)
     }
 
     /// The bytes that count towards the limits of buffers and destinations: body and headers.
     #[inline]
     pub fn size(&self) -> usize {
-        self.body.len() + self.header_size()
+        self.content.body.len() + self.header_size()
     }
 
     /// Replaces the id, for instance with [`MessageId::generate`] to make a clone a new message.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<MessageId>) -> Self {
-        self.id = id.into();
+        Arc::make_mut(&mut self.content).id = id.into();
         self
     }
 
     /// Replaces the body and keeps everything else.
     #[must_use]
     pub fn with_body(mut self, body: impl Into<Bytes>) -> Self {
-        self.body = body.into();
+        Arc::make_mut(&mut self.content).body = body.into();
         self
     }
 
@@ -219,10 +234,11 @@ impl Message {
     }
 
     fn edit(mut self, change: impl FnOnce(&mut Fields)) -> Self {
-        let fields = Arc::make_mut(self.fields.get_or_insert_default());
+        let content = Arc::make_mut(&mut self.content);
+        let fields = Arc::make_mut(content.fields.get_or_insert_default());
         change(fields);
         if *fields == Fields::default() {
-            self.fields = None;
+            content.fields = None;
         }
         self
     }
@@ -231,7 +247,7 @@ impl Message {
     pub(crate) fn header_size(&self) -> usize {
         // Counted for each header besides its name and value, so that their number is bounded too.
         const PER_HEADER: usize = 8;
-        let Some(fields) = &self.fields else { return 0 };
+        let Some(fields) = &self.content.fields else { return 0 };
         let headers = fields.headers.iter().map(|(name, value)| PER_HEADER + name.len() + value.size());
         headers.sum::<usize>()
             + fields.content_type.as_ref().map_or(0, String::len)
@@ -240,13 +256,18 @@ impl Message {
 
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.fields.is_none()
+        self.content.fields.is_none()
+    }
+
+    #[inline]
+    pub(crate) fn stamped_at(&self) -> Timestamp {
+        self.sent_at
     }
 
     /// Whether a message sent at `now` has to wait.
     #[inline]
     pub(crate) fn is_delayed(&self, now: Timestamp) -> bool {
-        match self.fields.as_ref().and_then(|fields| fields.delivery) {
+        match self.content.fields.as_ref().and_then(|fields| fields.delivery) {
             Some(Moment::AfterSend(delay)) => !delay.is_zero(),
             Some(Moment::At(time)) => time > now,
             None => false,
@@ -262,12 +283,11 @@ impl Message {
     #[inline]
     pub(crate) fn stamp(&mut self, now: Timestamp) {
         self.sent_at = now;
-        let Some(fields) = &mut self.fields else { return };
-        if let Some(Moment::AfterSend(ttl)) = fields.expiry {
-            Arc::make_mut(fields).expiry = Some(Moment::At(now + ttl));
-        }
-        if let Some(Moment::AfterSend(delay)) = fields.delivery {
-            Arc::make_mut(fields).delivery = Some(Moment::At(now + delay));
+        let Some(fields) = &self.content.fields else { return };
+        let times =
+            (fields.expiry.map(|expiry| expiry.after(now)), fields.delivery.map(|delivery| delivery.after(now)));
+        if times != (fields.expiry, fields.delivery) {
+            *self = self.clone().edit(|fields| (fields.expiry, fields.delivery) = times);
         }
     }
 }
@@ -276,8 +296,8 @@ impl Message {
 impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Message")
-            .field("id", &self.id)
-            .field("body_len", &self.body.len())
+            .field("id", &self.content.id)
+            .field("body_len", &self.content.body.len())
             .field("headers", &self.headers().map(|(name, _)| name).collect::<Vec<_>>())
             .finish_non_exhaustive()
     }

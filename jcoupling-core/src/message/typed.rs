@@ -36,27 +36,27 @@ impl Message {
 
     /// The body as UTF-8 text.
     pub fn text(&self) -> Result<&str> {
-        std::str::from_utf8(&self.body).map_err(cannot_decode("UTF-8 text"))
+        std::str::from_utf8(self.body()).map_err(cannot_decode("UTF-8 text"))
     }
 
     pub(crate) fn decode_json<T: DeserializeOwned>(&self) -> Result<T> {
-        if self.body.starts_with(b"\xFF\xFE") || self.body.starts_with(b"\xFE\xFF") {
+        if self.body().starts_with(b"\xFF\xFE") || self.body().starts_with(b"\xFE\xFF") {
             return Err(cannot_decode("JSON")("it is UTF-16, and JSON must be UTF-8"));
         }
-        let body = self.body.strip_prefix(UTF8_BOM).unwrap_or(&self.body);
+        let body = self.body().strip_prefix(UTF8_BOM).unwrap_or(self.body());
         serde_json::from_slice(body).map_err(cannot_decode("JSON"))
     }
 
     fn decode_bincode<T: DeserializeOwned>(&self) -> Result<T> {
         // bincode allocates a claimed length before it reads, and its limit is a constant. The limit
         // counts decoded bytes, of which one byte of input can yield sixteen.
-        let decoded = match self.body.len() {
-            0..=0xFFFF => decode_within::<T, { 1 << 20 }>(&self.body),
-            0x1_0000..=0xFF_FFFF => decode_within::<T, { 1 << 28 }>(&self.body),
-            _ => decode_within::<T, { (1 << 31) - 1 }>(&self.body),
+        let decoded = match self.body().len() {
+            0..=0xFFFF => decode_within::<T, { 1 << 20 }>(self.body()),
+            0x1_0000..=0xFF_FFFF => decode_within::<T, { 1 << 28 }>(self.body()),
+            _ => decode_within::<T, { (1 << 31) - 1 }>(self.body()),
         };
         match decoded.map_err(cannot_decode("bincode"))? {
-            (value, read) if read == self.body.len() => Ok(value),
+            (value, read) if read == self.body().len() => Ok(value),
             _ => Err(cannot_decode("bincode")("bytes are left over")),
         }
     }

@@ -19,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::fault::{Fault, cut_text};
 use crate::message::Message;
 use crate::pattern::{Stage, Time};
+use crate::span::LeanSpan;
 use crate::transport::{Incoming, LinkId, Settlement, Tag, Timestamp};
 
 /// A message that the application has taken and must settle. It has all the getters of a [`Message`].
@@ -39,19 +40,21 @@ pub struct Delivery {
     incoming: Incoming,
     /// Taken by whatever settles the delivery.
     endpoint: Option<Arc<Endpoint>>,
-    span: tracing::Span,
+    span: LeanSpan,
 }
 
 impl Delivery {
     #[inline]
     pub(super) fn new(endpoint: Arc<Endpoint>, incoming: Incoming) -> Self {
-        let span = tracing::debug_span!(
-            "receive",
-            destination = %endpoint.destination,
-            id = %incoming.message.id(),
-            time = %incoming.time,
-            attempt = incoming.attempt,
-        );
+        let span = LeanSpan::new(|| {
+            tracing::debug_span!(
+                        "receive",
+                        destination = %endpoint.destination,
+                        id = %incoming.message.id(),
+                        time = %incoming.time,
+                        attempt = incoming.attempt,
+            )
+        });
         Self { incoming, endpoint: Some(endpoint), span }
     }
 
@@ -165,8 +168,8 @@ impl Delivery {
     }
 
     #[inline]
-    pub(super) fn span(&self) -> &tracing::Span {
-        &self.span
+    pub(super) fn take_span(&mut self) -> LeanSpan {
+        self.span.take()
     }
 
     #[inline]

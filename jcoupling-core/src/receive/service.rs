@@ -1,7 +1,8 @@
 //! Handlers: a fixed set of tasks that each receive, handle and settle in a loop.
 
 use std::future::poll_fn;
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker};
@@ -11,7 +12,6 @@ use futures_core::future::BoxFuture;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tracing::Instrument;
 
 use super::context::{as_handler, now_handling};
 use super::wait::Turn;
@@ -22,6 +22,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::fault::Fault;
 use crate::message::Message;
 use crate::send::Response;
+use crate::span::LeanSpan;
 use crate::transport::handler_runtime;
 
 const MAX_CONCURRENCY: usize = 1 << 16;
@@ -76,21 +77,21 @@ impl ServeCall {
         let run = move |mut worker: Worker| {
             let handler = handler.clone();
             let work = async move {
-                while let Some(delivery) = worker.next().await {
-                    let handled = async { handler(delivery.message().clone()).await.map(R::into_response) };
-                    let settled =
-                        match AssertUnwindSafe(handled.instrument(delivery.span().clone())).catch_unwind().await {
-                            Ok(Ok(None)) => delivery.ack(),
-                            Ok(Ok(Some(response))) => delivery.respond(response),
-                            Ok(Err(fault)) => delivery.fail(fault),
-                            Err(panic) => {
-                                let text = panic
-                                    .downcast_ref::<String>()
-                                    .map(String::as_str)
-                                    .or(panic.downcast_ref::<&str>().copied());
-                                delivery.back_off(Fault::new(Fault::PANICKED, text.unwrap_or("the handler panicked")))
-                            }
-                        };
+                while let Some(mut delivery) = worker.next().await {
+                    let (span, message) = (delivery.take_span(), delivery.message().clone());
+                    let handled = pin!(async { handler(message).await.map(R::into_response) });
+                    let settled = match supervised(handled, &span).await {
+                        Ok(Ok(None)) => delivery.ack(),
+                        Ok(Ok(Some(response))) => delivery.respond(response),
+                        Ok(Err(fault)) => delivery.fail(fault),
+                        Err(panic) => {
+                            let text = panic
+                                .downcast_ref::<String>()
+                                .map(String::as_str)
+                                .or(panic.downcast_ref::<&str>().copied());
+                            delivery.back_off(Fault::new(Fault::PANICKED, text.unwrap_or("the handler panicked")))
+                        }
+                    };
                     log_failure(settled.wait());
                 }
             };
@@ -108,11 +109,11 @@ impl ServeCall {
         let run = move |mut worker: Worker| {
             let handler = handler.clone();
             let work = async move {
-                while let Some(delivery) = worker.next().await {
-                    let span = delivery.span().clone();
-                    let handled = async { handler(delivery).await }.instrument(span);
+                while let Some(mut delivery) = worker.next().await {
+                    let span = delivery.take_span();
+                    let handled = pin!(async { handler(delivery).await });
                     // A panic drops the delivery, which settles it.
-                    log_failure(AssertUnwindSafe(handled).catch_unwind().await.unwrap_or(Ok(())));
+                    log_failure(supervised(handled, &span).await.unwrap_or(Ok(())));
                 }
             };
             as_handler(work).boxed()
@@ -163,6 +164,18 @@ impl IntoFuture for ServeCall {
     fn into_future(self) -> Self::IntoFuture {
         Call::new("serving", async move { self.start().ended().await })
     }
+}
+
+/// Runs a handler in its delivery's span, and catches its panic.
+#[inline]
+fn supervised<F: Future>(
+    mut handled: Pin<&mut F>,
+    span: &LeanSpan,
+) -> impl Future<Output = std::thread::Result<F::Output>> {
+    poll_fn(move |cx| match catch_unwind(AssertUnwindSafe(|| span.in_scope(|| handled.as_mut().poll(cx)))) {
+        Ok(poll) => poll.map(Ok),
+        Err(panic) => Poll::Ready(Err(panic)),
+    })
 }
 
 #[inline]

@@ -13,6 +13,7 @@ use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::message::{Message, MessageId};
 use crate::pattern::{Pattern, Space, Stage, Thread, Time};
 use crate::receive::inherit_trace_context;
+use crate::span::LeanSpan;
 use crate::ticket::Ticket;
 use crate::transport::{Outgoing, SendId, Timestamp, new_ticket_channel};
 
@@ -54,8 +55,9 @@ impl Draft<'_> {
             return Err(error.of_send(self.destination, Outcome::NotDelivered, &self.message));
         }
         let Self { sender, destination, mut message, terms } = self;
-        let span =
-            tracing::debug_span!("send", %destination, id = %message.id(), time = %terms.time, until = %terms.until);
+        let span = LeanSpan::new(
+            || tracing::debug_span!("send", %destination, id = %message.id(), time = %terms.time, until = %terms.until),
+        );
         let (outbound, create) = (&sender.bus.0.outbound, sender.bus.options().create);
         if short_cut
             && terms.time == Time::Decoupled

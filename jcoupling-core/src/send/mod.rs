@@ -1,6 +1,7 @@
 //! Sending: the builders that users see, and the table that follows each message.
 
 mod builders;
+mod clock;
 mod draft;
 mod handles;
 mod multicast;

@@ -5,10 +5,9 @@ use std::future::poll_fn;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
-use tracing::Span;
-
+use super::clock::micros;
 use super::draft::Terms;
 use super::progress::Progress;
 use super::results::Conclusion;
@@ -18,7 +17,8 @@ use crate::destination::Destination;
 use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
 use crate::pattern::{Stage, Time};
-use crate::transport::{Alarm, Failure, Integrator, Outgoing, SendId, SendLink, Wakeups};
+use crate::span::LeanSpan;
+use crate::transport::{Alarm, Failure, Integrator, Outgoing, SendId, SendLink, Timestamp, Wakeups};
 
 /// How long a transport has to say how a withdrawn send ended.
 const GRACE: Duration = Duration::from_secs(2);
@@ -63,12 +63,13 @@ impl Outbound {
 
     #[inline]
     fn arm_locked(&self, table: &mut Table, id: SendId) {
+        let Some(sent_at) = table.slot(id).map(|slot| slot.progress.message.stamped_at()) else { return };
+        let now = table.clock.at(sent_at);
         let Some(slot) = table.slot(id).filter(|slot| !slot.progress.is_finished()) else { return };
-        let (now, progress) = (Instant::now(), &slot.progress);
-        slot.deadline = progress.terms.timeout.and_then(|limit| now.checked_add(limit));
+        let progress = &slot.progress;
+        slot.deadline = progress.terms.timeout.map(|limit| now.saturating_add(micros(limit)));
         let expiry = progress.message.expires_at().filter(|_| progress.terms.time == Time::Coupled);
-        let expiry =
-            expiry.and_then(|time| now.checked_add(time.duration_since(SystemTime::now()).unwrap_or_default()));
+        let expiry = expiry.map(|time| now.saturating_add(micros(Timestamp::from(time).since(sent_at))));
         slot.due = slot.deadline.into_iter().chain(expiry).min();
         if let Some(due) = slot.due {
             self.tracker.ring_by(table, due);
@@ -107,8 +108,8 @@ impl Outbound {
 
     fn stop_locked(&self, table: &mut Table, id: SendId, why: Error, wakeups: &mut Wakeups) -> bool {
         let running = |slot: &&mut Slot| !slot.progress.is_finished() && !slot.progress.is_stopped();
+        let due = table.clock.now() + micros(GRACE);
         let Some(slot) = table.slot(id).filter(running) else { return false };
-        let due = Instant::now() + GRACE;
         slot.progress.stop(why);
         slot.due = Some(due);
         if !self.tracker.changed(table, id, wakeups) {
@@ -138,7 +139,8 @@ impl Outbound {
 
     fn on_alarm(&self) {
         let (mut wakeups, mut stopped) = (Wakeups::new(), Vec::new());
-        let (now, mut table) = (Instant::now(), self.tracker.table.lock());
+        let mut table = self.tracker.table.lock();
+        let now = table.clock.now();
         table.alarm_due = None;
         let is_due = |slot: &Slot| !slot.progress.is_finished() && slot.due.is_some_and(|due| due <= now);
         let mut due: Vec<_> = table.slots.iter().filter(|(_, slot)| is_due(slot)).map(|(_, slot)| slot.id).collect();
@@ -165,7 +167,8 @@ impl Outbound {
             table.slots.iter().filter(|(_, slot)| !slot.progress.is_finished()).filter_map(|(_, slot)| slot.due).min();
         if let Some(next) = next {
             // Resting ten times as long as the scan took keeps many close deadlines from costing n².
-            self.tracker.ring_by(&mut table, next.max(now + now.elapsed() * 10));
+            let rested = now + (table.clock.now() - now) * 10;
+            self.tracker.ring_by(&mut table, next.max(rested));
         }
         if table.slots.is_empty() {
             table.slots.shrink_to_fit();
@@ -181,7 +184,7 @@ impl Outbound {
             let outgoing = Outgoing::new(Destination::dead_letters(), letter.into_message());
             let terms = Terms::new(Stage::Sent, self.send_timeout);
             let progress = Progress::new(outgoing.destination.clone(), outgoing.message.clone(), terms);
-            match self.tracker.insert(progress, Some(self.own_buffer.clone()), Span::none()) {
+            match self.tracker.insert(progress, Some(self.own_buffer.clone()), LeanSpan::default()) {
                 Ok(id) => {
                     self.link.send(id, outgoing);
                     self.arm(id);

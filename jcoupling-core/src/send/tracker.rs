@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use slab::Slab;
-use tracing::Span;
 
+use super::clock::{Clock, Micros};
 use super::progress::Progress;
 use crate::dead_letter::DeadLetter;
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::options::Options;
 use crate::receive::in_handler;
+use crate::span::LeanSpan;
 use crate::transport::{Alarm, Failure, Follower, Interest, Report, SendId, Step, Wakeups};
 
 /// A send's id is a serial number above its key in the table, so a late report finds nothing.
@@ -44,27 +44,28 @@ pub(super) struct Slot {
     pub owner: Owner,
     pub waker: Option<Waker>,
     /// When the caller's time is up. Unset until the transport has the send.
-    pub deadline: Option<Instant>,
+    pub deadline: Option<Micros>,
     /// When to look at the slot next: the deadline, a coupled message's expiry, or the end of the grace.
-    pub due: Option<Instant>,
+    pub due: Option<Micros>,
     pub by_handler: bool,
     pub buffer: Option<Arc<Buffer>>,
     /// Whether `buffer` still counts this send.
     pub counted: bool,
     /// Whether the caller wants to be woken at every stage.
     pub watched: bool,
-    _span: Span,
+    _span: LeanSpan,
 }
 
 #[derive(Default)]
 pub(super) struct Table {
     pub slots: Slab<Slot>,
     serial: u64,
+    pub clock: Clock,
     /// Started sends that are not yet sent, of all senders.
     pub unsent: usize,
     pub flushers: Vec<Waker>,
     /// When the alarm is set to ring.
-    pub alarm_due: Option<Instant>,
+    pub alarm_due: Option<Micros>,
     /// Faults that nobody read, waiting to be sent to the dead letters.
     pub orphans: Vec<DeadLetter>,
     /// Senders with a failure that nobody has been told of.
@@ -99,7 +100,7 @@ impl Tracker {
     }
 
     #[inline]
-    pub(super) fn insert(&self, progress: Progress, buffer: Option<Arc<Buffer>>, span: Span) -> Result<SendId> {
+    pub(super) fn insert(&self, progress: Progress, buffer: Option<Arc<Buffer>>, span: LeanSpan) -> Result<SendId> {
         let refuse = |error: Error| error.of_send(&progress.destination, Outcome::NotDelivered, &progress.message);
         let by_handler = in_handler();
         let mut table = self.table.lock();
@@ -134,10 +135,10 @@ impl Tracker {
     }
 
     #[inline]
-    pub(super) fn ring_by(&self, table: &mut Table, due: Instant) {
+    pub(super) fn ring_by(&self, table: &mut Table, due: Micros) {
         if table.alarm_due.is_none_or(|set| due < set) {
             table.alarm_due = Some(due);
-            self.alarm.ring_by(due);
+            table.clock.instant(due).into_iter().for_each(|due| self.alarm.ring_by(due));
         }
     }
 
@@ -193,7 +194,7 @@ impl Tracker {
     fn orphan(&self, table: &mut Table, letter: Option<DeadLetter>) {
         if let Some(letter) = letter {
             table.orphans.push(letter);
-            self.ring_by(table, Instant::now());
+            self.ring_by(table, 0);
         }
     }
 }
