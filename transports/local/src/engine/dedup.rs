@@ -6,8 +6,9 @@ use jcoupling_core::transport::Origin;
 
 /// Beyond this, the half of the streams that has been silent longest is forgotten.
 const MAX_STREAMS: usize = 1 << 17;
-/// Beyond this many gaps in one stream, its oldest run is forgotten.
-const MAX_RUNS: usize = 1 << 12;
+/// Beyond this many gaps in one stream, its lowest run is forgotten. Each send that waits for room is a
+/// gap, so this is more than a hub lets one client have waiting.
+const MAX_RUNS: usize = 1 << 17;
 
 /// The sequences of one stream that were stored: runs, not a high-water mark, because a send that
 /// was refused must not pass for stored when it is repeated.

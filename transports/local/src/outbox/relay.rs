@@ -45,7 +45,9 @@ pub struct Upstream {
 
 /// Who follows each send on the one link upstream, and by which id.
 #[derive(Default)]
-struct Routes(Mutex<HashMap<SendId, (Arc<dyn Follower>, SendId)>>);
+struct Routes(Mutex<HashMap<SendId, Route>>);
+
+type Route = (Arc<dyn Follower>, SendId);
 
 impl Follower for Routes {
     fn report(&self, id: SendId, report: Report, wakeups: &mut Wakeups) -> Interest {

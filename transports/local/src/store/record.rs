@@ -10,7 +10,7 @@ use jcoupling_core::{Message, Overflow, QueueLimits, Selector, Time};
 
 use crate::engine::{Definition, Entry, FollowRef, History, Position, StreamState, Totals};
 
-const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 1 << 20 }>> = config::standard().with_limit();
+const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 4 << 20 }>> = config::standard().with_limit();
 const REDELIVERED: u8 = 1;
 const SUSPECT: u8 = 2;
 
