@@ -9,9 +9,20 @@ macro_rules! pages {
 
 pages! {
     readme = "../README.md",
+    amqp = "../docs/amqp.md",
+    architecture = "../docs/architecture.md",
     cli = "../docs/cli.md",
+    compare = "../docs/compare.md",
     local = "../docs/local.md",
+    models = "../docs/models.md",
+    patterns = "../docs/patterns.md",
+    performance = "../docs/performance.md",
+    quic = "../docs/quic.md",
+    quic_protocol = "../docs/quic-protocol.md",
     recipes = "../docs/recipes.md",
+    reliability = "../docs/reliability.md",
+    routes = "../docs/routes.md",
     selectors = "../docs/selectors.md",
+    semantics = "../docs/semantics.md",
     transports = "../docs/transports.md",
 }
