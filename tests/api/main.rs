@@ -2,8 +2,10 @@
 
 mod cancelling;
 mod durable;
+mod fixtures;
 mod outbox;
 mod processes;
 mod shutdown;
+mod spans;
 mod support;
 mod threads;
