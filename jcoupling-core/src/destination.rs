@@ -35,6 +35,7 @@ struct Parts {
     name: Box<str>,
     /// Kept so that no send hashes a name; keyed, because peers choose names.
     hash: u64,
+    is_reserved: bool,
 }
 
 impl Destination {
@@ -87,13 +88,13 @@ impl Destination {
     /// Whether this destination is one of the library's own, with a name that starts with `jc.`.
     #[inline]
     pub fn is_reserved(&self) -> bool {
-        self.name().starts_with(RESERVED_PREFIX)
+        self.0.is_reserved
     }
 
     pub(crate) fn unchecked(space: Space, name: &str) -> Self {
         static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         let hash = KEY.hash_one((space, name));
-        Self(Arc::new(Parts { space, name: name.into(), hash }))
+        Self(Arc::new(Parts { space, name: name.into(), hash, is_reserved: name.starts_with(RESERVED_PREFIX) }))
     }
 }
 

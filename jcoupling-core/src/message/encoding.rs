@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bincode::config::{self, Configuration, Limit, LittleEndian, Varint};
 use bincode::{BorrowDecode, Encode};
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 
 use super::id::Form;
-use super::{Content, Fields, HeaderValue, Message, MessageId, Moment};
+use super::{Fields, HeaderValue, Message, MessageId, Moment};
 use crate::destination::any_destination;
 use crate::error::{Error, ErrorKind, Result};
 use crate::pattern::Space;
@@ -20,6 +20,10 @@ const VERSION: u8 = 1;
 /// bincode counts decoded bytes: this admits the most headers that `max_headers` can be set to allow.
 const HEAD_LIMIT: usize = 4 << 20;
 const CONFIG: Configuration<LittleEndian, Varint, Limit<HEAD_LIMIT>> = config::standard().with_limit();
+/// The head of a plain message that has been sent is always this long, and is read and written without bincode.
+const USUAL_HEAD: usize = 28;
+/// bincode's mark of a number in eight bytes.
+const EIGHT_BYTES: u8 = 253;
 
 #[derive(Encode, BorrowDecode)]
 struct Head<'a> {
@@ -77,8 +81,15 @@ impl Message {
     }
 
     /// The inverse of [`to_encoded`](Self::to_encoded). The body is a slice of `bytes`, not a copy.
+    #[inline]
     pub fn from_encoded(bytes: impl Into<Bytes>) -> Result<Self> {
-        let mut bytes: Bytes = bytes.into();
+        let mut body: Bytes = bytes.into();
+        let Some((id, sent_at)) = body.first_chunk().and_then(read_usual_head) else { return Self::decode_any(body) };
+        body.advance(USUAL_HEAD);
+        Ok(Self { id, body, fields: None, sent_at })
+    }
+
+    fn decode_any(mut bytes: Bytes) -> Result<Self> {
         let head = match bytes.split_first() {
             Some((&VERSION, head)) => head,
             Some((version, _)) => return Err(malformed(format_args!("its format is {version}, not {VERSION}"))),
@@ -86,28 +97,50 @@ impl Message {
         };
         let (head, length): (Head<'_>, _) = bincode::borrow_decode_from_slice(head, CONFIG).map_err(malformed)?;
         let id = match head.id {
-            Id::Generated(bytes) => {
-                let number = u128::from_be_bytes(bytes);
-                MessageId(Form::Generated([(number >> 64) as u64, number as u64]))
-            }
+            Id::Generated(bytes) => MessageId::from_number(u128::from_be_bytes(bytes)),
             Id::Text(text) => text.into(),
         };
         let sent_at = Timestamp::from_micros(head.sent_at);
         let fields = head.fields.map(read_fields).transpose()?.map(Arc::new);
-        bytes::Buf::advance(&mut bytes, 1 + length);
-        Ok(Self { content: Arc::new(Content { id, body: bytes, fields }), sent_at })
+        bytes.advance(1 + length);
+        Ok(Self { id, body: bytes, fields, sent_at })
     }
 }
 
 /// Appends all of [`Message::to_encoded`] but the body, which the caller writes straight after it.
+#[inline]
 pub fn encode_head(message: &Message, out: &mut Vec<u8>) {
+    match (&message.id.0, message.sent_at.as_micros()) {
+        (Form::Generated(high, low), sent_at) if message.is_plain() && sent_at > u32::MAX.into() => {
+            let mut head = [0; USUAL_HEAD];
+            (head[0], head[18]) = (VERSION, EIGHT_BYTES);
+            head[2..10].copy_from_slice(&high.get().to_be_bytes());
+            head[10..18].copy_from_slice(&low.to_be_bytes());
+            head[19..27].copy_from_slice(&sent_at.to_le_bytes());
+            out.extend_from_slice(&head);
+        }
+        _ => encode_any_head(message, out),
+    }
+}
+
+#[inline]
+fn read_usual_head(head: &[u8; USUAL_HEAD]) -> Option<(MessageId, Timestamp)> {
+    let [VERSION, 0, rest @ .., 0] = head else { return None };
+    let (id, [EIGHT_BYTES, sent_at @ ..]) = rest.split_first_chunk()? else { return None };
+    let sent_at = Timestamp::from_micros(u64::from_le_bytes(sent_at.try_into().ok()?));
+    Some((MessageId::from_number(u128::from_be_bytes(*id)), sent_at))
+}
+
+fn encode_any_head(message: &Message, out: &mut Vec<u8>) {
     let head = Head {
         id: match &message.id().0 {
-            Form::Generated([high, low]) => Id::Generated((u128::from(*high) << 64 | u128::from(*low)).to_be_bytes()),
+            Form::Generated(high, low) => {
+                Id::Generated((u128::from(high.get()) << 64 | u128::from(*low)).to_be_bytes())
+            }
             Form::Text(text) => Id::Text(text),
         },
         sent_at: message.sent_at.as_micros(),
-        fields: message.content.fields.as_deref().map(write_fields),
+        fields: message.fields.as_deref().map(write_fields),
     };
     out.push(VERSION);
     bincode::encode_into_std_write(head, out, CONFIG).expect("writing plain values to memory cannot fail");
@@ -157,14 +190,17 @@ fn read_fields(fields: HeadFields<'_>) -> Result<Fields> {
         let space = [Space::Address, Space::Channel, Space::Topic].get(usize::from(space)).copied();
         any_destination(space.ok_or_else(|| malformed("its reply-to is of no known kind"))?, name)
     });
-    Ok(Fields {
+    let mut read = Fields {
         headers: headers.collect(),
         content_type: fields.content_type.map(Into::into),
         correlation_id: fields.correlation_id.map(Into::into),
         reply_to: reply_to.transpose()?,
         expiry: fields.expiry.map(moment),
         delivery: fields.delivery.map(moment),
-    })
+        size: 0,
+    };
+    read.measure();
+    Ok(read)
 }
 
 fn malformed(cause: impl std::fmt::Display) -> Error {
@@ -200,6 +236,29 @@ mod tests {
         assert_eq!(full().to_encoded(), golden);
         assert_eq!(Message::from_encoded(golden).unwrap(), full());
         assert_eq!(Message::new("x").with_id("i").to_encoded(), b"\x01\x01\x01i\x00\x00x");
+    }
+
+    #[test]
+    fn the_usual_head_is_what_bincode_makes_of_it() {
+        for micros in [0, u32::MAX.into(), 1 << 32, Timestamp::now().as_micros()] {
+            let message = Message::new("body").with_sent_at(Timestamp::from_micros(micros).into());
+            let (mut quick, mut general) = (Vec::new(), Vec::new());
+            encode_head(&message, &mut quick);
+            encode_any_head(&message, &mut general);
+            assert_eq!(quick, general);
+            assert_eq!(Message::from_encoded(message.to_encoded()).unwrap(), message);
+            assert_eq!(Message::decode_any(message.to_encoded().into()).unwrap(), message);
+        }
+    }
+
+    #[test]
+    fn the_size_follows_every_edit_and_survives_decoding() {
+        let edited =
+            full().with_header("a", "longer").without_header("e").without_header("none").with_content_type("tt");
+        let (headers, texts) = (4 * (8 + 1) + 6 + 8 + 8 + 2, 2 + 1);
+        assert_eq!(edited.size(), "body".len() + headers + texts);
+        assert_eq!(Message::from_encoded(edited.to_encoded()).unwrap().size(), edited.size());
+        assert!(Message::new("").with_header("a", 1).without_header("a").is_plain());
     }
 
     #[test]

@@ -34,19 +34,15 @@ use crate::transport::Timestamp;
 /// # Ok::<(), jcoupling_core::Error>(())
 /// ```
 #[derive(Clone, PartialEq)]
+// Every copy is then made of the same pieces, and need not wait for the one before it.
+#[repr(align(16))]
 pub struct Message {
-    /// Shared, so that a message is two words: it is moved far more often than it is made.
-    content: Arc<Content>,
-    /// `Timestamp::EPOCH` until the message is sent. Apart, so that sending a clone copies nothing.
-    sent_at: Timestamp,
-}
-
-#[derive(Clone, PartialEq)]
-struct Content {
     id: MessageId,
     body: Bytes,
-    /// Absent on a plain message.
+    /// Absent on a plain message, which so needs no allocation beyond its body's.
     fields: Option<Arc<Fields>>,
+    /// `Timestamp::EPOCH` until the message is sent.
+    sent_at: Timestamp,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -57,6 +53,35 @@ struct Fields {
     reply_to: Option<Destination>,
     expiry: Option<Moment>,
     delivery: Option<Moment>,
+    /// The bytes that count as headers. Kept, because every buffer on a message's way asks for them.
+    size: usize,
+}
+
+impl Fields {
+    fn measure(&mut self) {
+        let headers = self.headers.iter().map(|(name, value)| header_size(name, value)).sum::<usize>();
+        self.size = headers + text_size(&self.content_type) + text_size(&self.correlation_id);
+    }
+
+    fn set_header(&mut self, name: String, value: HeaderValue) {
+        self.remove_header(&name);
+        self.size += header_size(&name, &value);
+        self.headers.insert(name, value);
+    }
+
+    fn remove_header(&mut self, name: &str) {
+        self.size -= self.headers.remove(name).map_or(0, |value| header_size(name, &value));
+    }
+}
+
+fn header_size(name: &str, value: &HeaderValue) -> usize {
+    // Counted besides name and value, so that the number of headers is bounded too.
+    const PER_HEADER: usize = 8;
+    PER_HEADER + name.len() + value.size()
+}
+
+fn text_size(text: &Option<String>) -> usize {
+    text.as_ref().map_or(0, String::len)
 }
 
 /// A time that may still be relative to the send.
@@ -86,53 +111,52 @@ impl Message {
     /// A message with this body and a new id.
     #[inline]
     pub fn new(body: impl Into<Bytes>) -> Self {
-        let content = Arc::new(Content { id: MessageId::generate(), body: body.into(), fields: None });
-        Self { content, sent_at: Timestamp::EPOCH }
+        Self { id: MessageId::generate(), body: body.into(), fields: None, sent_at: Timestamp::EPOCH }
     }
 
     /// The id.
     #[inline]
     pub fn id(&self) -> &MessageId {
-        &self.content.id
+        &self.id
     }
 
     /// The body, exactly as it was sent.
     #[inline]
     pub fn body(&self) -> &Bytes {
-        &self.content.body
+        &self.body
     }
 
     /// Gives up the message for its body.
     #[inline]
     pub fn into_body(self) -> Bytes {
-        self.content.body.clone()
+        self.body
     }
 
     /// The header with this case-sensitive name.
     pub fn header(&self, name: &str) -> Option<&HeaderValue> {
-        self.content.fields.as_ref()?.headers.get(name)
+        self.fields.as_ref()?.headers.get(name)
     }
 
     /// All the headers, by name.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &HeaderValue)> {
-        let headers = self.content.fields.iter().flat_map(|fields| &fields.headers);
+        let headers = self.fields.iter().flat_map(|fields| &fields.headers);
         headers.map(|(name, value)| (name.as_str(), value))
     }
 
     /// The media type of the body.
     pub fn content_type(&self) -> Option<&str> {
-        self.content.fields.as_ref()?.content_type.as_deref()
+        self.fields.as_ref()?.content_type.as_deref()
     }
 
     /// The conversation that this message belongs to.
     pub fn correlation_id(&self) -> Option<&str> {
-        self.content.fields.as_ref()?.correlation_id.as_deref()
+        self.fields.as_ref()?.correlation_id.as_deref()
     }
 
     /// Where a response or fault goes if no sender is waiting for it.
     #[inline]
     pub fn reply_to(&self) -> Option<&Destination> {
-        self.content.fields.as_ref()?.reply_to.as_ref()
+        self.fields.as_ref()?.reply_to.as_ref()
     }
 
     /// When the message was last sent, by the sender's clock.
@@ -143,57 +167,63 @@ impl Message {
     /// When the message expires. A time to live becomes a time when the message is sent.
     #[inline]
     pub fn expires_at(&self) -> Option<SystemTime> {
-        self.content.fields.as_ref()?.expiry?.absolute().map(Into::into)
+        self.fields.as_ref()?.expiry?.absolute().map(Into::into)
     }
 
     /// The time before which nobody receives the message. A delay becomes a time when it is sent.
     #[inline]
     pub fn deliver_at(&self) -> Option<SystemTime> {
-        self.content.fields.as_ref()?.delivery?.absolute().map(Into::into)
+        self.fields.as_ref()?.delivery?.absolute().map(Into::into)
     }
 
     /// The bytes that count towards the limits of buffers and destinations: body and headers.
     #[inline]
     pub fn size(&self) -> usize {
-        self.content.body.len() + self.header_size()
+        self.body.len() + self.header_size()
     }
 
     /// Replaces the id, for instance with [`MessageId::generate`] to make a clone a new message.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<MessageId>) -> Self {
-        Arc::make_mut(&mut self.content).id = id.into();
+        self.id = id.into();
         self
     }
 
     /// Replaces the body and keeps everything else.
     #[must_use]
     pub fn with_body(mut self, body: impl Into<Bytes>) -> Self {
-        Arc::make_mut(&mut self.content).body = body.into();
+        self.body = body.into();
         self
     }
 
     /// Sets a header. Names that start with `jc.` are the library's.
     #[must_use]
     pub fn with_header(self, name: impl Into<String>, value: impl Into<HeaderValue>) -> Self {
-        self.edit(|fields| drop(fields.headers.insert(name.into(), value.into())))
+        self.edit(|fields| fields.set_header(name.into(), value.into()))
     }
 
     /// Removes a header.
     #[must_use]
     pub fn without_header(self, name: &str) -> Self {
-        self.edit(|fields| drop(fields.headers.remove(name)))
+        self.edit(|fields| fields.remove_header(name))
     }
 
     /// Sets the media type of the body.
     #[must_use]
     pub fn with_content_type(self, content_type: impl Into<String>) -> Self {
-        self.edit(|fields| fields.content_type = Some(content_type.into()))
+        self.edit(|fields| {
+            fields.content_type = Some(content_type.into());
+            fields.measure();
+        })
     }
 
     /// Sets the correlation id.
     #[must_use]
     pub fn with_correlation_id(self, id: impl Into<String>) -> Self {
-        self.edit(|fields| fields.correlation_id = Some(id.into()))
+        self.edit(|fields| {
+            fields.correlation_id = Some(id.into());
+            fields.measure();
+        })
     }
 
     /// Sets, or with `None` removes, the destination for responses that no sender waits for.
@@ -234,29 +264,22 @@ impl Message {
     }
 
     fn edit(mut self, change: impl FnOnce(&mut Fields)) -> Self {
-        let content = Arc::make_mut(&mut self.content);
-        let fields = Arc::make_mut(content.fields.get_or_insert_default());
+        let fields = Arc::make_mut(self.fields.get_or_insert_default());
         change(fields);
         if *fields == Fields::default() {
-            content.fields = None;
+            self.fields = None;
         }
         self
     }
 
     #[inline]
     pub(crate) fn header_size(&self) -> usize {
-        // Counted for each header besides its name and value, so that their number is bounded too.
-        const PER_HEADER: usize = 8;
-        let Some(fields) = &self.content.fields else { return 0 };
-        let headers = fields.headers.iter().map(|(name, value)| PER_HEADER + name.len() + value.size());
-        headers.sum::<usize>()
-            + fields.content_type.as_ref().map_or(0, String::len)
-            + fields.correlation_id.as_ref().map_or(0, String::len)
+        self.fields.as_ref().map_or(0, |fields| fields.size)
     }
 
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.content.fields.is_none()
+        self.fields.is_none()
     }
 
     #[inline]
@@ -267,7 +290,7 @@ impl Message {
     /// Whether a message sent at `now` has to wait.
     #[inline]
     pub(crate) fn is_delayed(&self, now: Timestamp) -> bool {
-        match self.content.fields.as_ref().and_then(|fields| fields.delivery) {
+        match self.fields.as_ref().and_then(|fields| fields.delivery) {
             Some(Moment::AfterSend(delay)) => !delay.is_zero(),
             Some(Moment::At(time)) => time > now,
             None => false,
@@ -283,11 +306,18 @@ impl Message {
     #[inline]
     pub(crate) fn stamp(&mut self, now: Timestamp) {
         self.sent_at = now;
-        let Some(fields) = &self.content.fields else { return };
+        if self.fields.is_some() {
+            self.fix_times(now);
+        }
+    }
+
+    fn fix_times(&mut self, now: Timestamp) {
+        let Some(fields) = &mut self.fields else { return };
         let times =
             (fields.expiry.map(|expiry| expiry.after(now)), fields.delivery.map(|delivery| delivery.after(now)));
         if times != (fields.expiry, fields.delivery) {
-            *self = self.clone().edit(|fields| (fields.expiry, fields.delivery) = times);
+            let fields = Arc::make_mut(fields);
+            (fields.expiry, fields.delivery) = times;
         }
     }
 }
@@ -296,8 +326,8 @@ impl Message {
 impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Message")
-            .field("id", &self.content.id)
-            .field("body_len", &self.content.body.len())
+            .field("id", &self.id)
+            .field("body_len", &self.body.len())
             .field("headers", &self.headers().map(|(name, _)| name).collect::<Vec<_>>())
             .finish_non_exhaustive()
     }

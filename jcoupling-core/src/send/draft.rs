@@ -65,7 +65,7 @@ impl Draft<'_> {
             && destination.space() != Space::Topic
         {
             let id = message.id().clone();
-            match outbound.link.try_store(destination, message, create) {
+            match outbound.link.try_store(destination, message) {
                 Ok(()) => return Ok(Submitted::Stored(id)),
                 Err(back) => message = back,
             }

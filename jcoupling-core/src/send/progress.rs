@@ -91,12 +91,19 @@ impl Progress {
                 (self.unfinished, self.unsent) = (self.copies.len().max(1), self.copies.len().max(1));
             }
             Report::Routed(_) => {}
-            Report::Stored if self.copies.is_empty() => (self.unfinished, self.unsent) = (0, 0),
-            Report::Stored => (0..self.copies.len()).for_each(|copy| self.reach(copy, Stage::Sent)),
+            Report::Stored => self.stored(),
             Report::Copy(copy, step) if self.awaits(copy) => self.step(copy as usize, step),
             Report::Copy(..) => {}
             Report::Failed(failure) => self.fail_all(&failure),
         }
+    }
+
+    #[inline]
+    pub(super) fn stored(&mut self) {
+        if self.copies.is_empty() {
+            (self.unfinished, self.unsent) = (0, 0);
+        }
+        (0..self.copies.len()).for_each(|copy| self.reach(copy, Stage::Sent));
     }
 
     /// The sender gives up. Copies that are sent end now; the others wait to hear how they ended.

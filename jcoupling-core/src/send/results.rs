@@ -159,7 +159,19 @@ impl Conclusion for Receipt {
         Ok(Self { id, stage: Stage::Sent, replies: None })
     }
 
+    #[inline]
     fn of(finished: &mut Progress) -> Result<Self> {
+        match &finished.results[..] {
+            [Ok(Reply { subscriber: None, response: None, .. })] => {
+                Ok(Self { id: finished.message.id().clone(), stage: finished.terms.until, replies: None })
+            }
+            _ => Self::of_any(finished),
+        }
+    }
+}
+
+impl Receipt {
+    fn of_any(finished: &mut Progress) -> Result<Self> {
         let results = std::mem::take(&mut finished.results);
         if let Some(first) = results.iter().find_map(|result| result.as_ref().err()) {
             let first = first.clone();

@@ -242,4 +242,14 @@ impl Follower for Tracker {
         progress.apply(report);
         if self.changed(table, id, wakeups) { Interest::Last } else { Interest::More }
     }
+
+    fn report_stored(&self, ids: &[SendId], wakeups: &mut Wakeups) {
+        let table = &mut *self.table.lock();
+        for &id in ids {
+            if let Some(slot) = table.slot(id).filter(|slot| !slot.progress.is_finished()) {
+                slot.progress.stored();
+                self.changed(table, id, wakeups);
+            }
+        }
+    }
 }

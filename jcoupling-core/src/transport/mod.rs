@@ -12,12 +12,15 @@
 //! they add it to a [`Wakeups`], which the transport drops once it has released its locks.
 
 mod alarm;
+mod backoff;
 mod files;
 mod integrator;
 mod receiving;
 mod reply_to;
 mod runtime;
 mod sending;
+#[allow(missing_docs, reason = "not part of the API")]
+mod seq_map;
 mod timestamp;
 mod url;
 mod wakeups;
@@ -26,6 +29,7 @@ pub use async_trait::async_trait;
 
 pub use self::alarm::Alarm;
 pub(crate) use self::alarm::Deadline;
+pub use self::backoff::Backoff;
 pub use self::files::read_text_file;
 #[cfg(feature = "toml")]
 pub use self::files::read_toml_file;
@@ -41,3 +45,14 @@ pub use self::url::Url;
 pub use self::wakeups::Wakeups;
 pub use crate::destination::{any_destination, check_subscription_name};
 pub use crate::message::encoding::encode_head;
+
+/// Shared by this project's own transports. Not part of the API.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::seq_map::SeqMap;
+
+    #[inline]
+    pub fn id_size(message: &crate::Message) -> usize {
+        message.id().text_len()
+    }
+}

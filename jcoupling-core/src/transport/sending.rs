@@ -85,10 +85,17 @@ pub trait SendLink: Send + Sync + 'static {
     fn cancel(&self, id: SendId);
 
     /// An optional short cut for a decoupled send to an address or channel that is followed until
-    /// stored: stores the message if that can be done right now, in order, or else gives it back.
-    fn try_store(&self, destination: &Destination, message: Message, create: bool) -> Result<(), Message> {
-        let _ = (destination, create);
+    /// stored: stores the message if the destination exists and that can be done right now, in order,
+    /// or else gives it back.
+    fn try_store(&self, destination: &Destination, message: Message) -> Result<(), Message> {
+        let _ = destination;
         Err(message)
+    }
+
+    /// The same short cut for a relay: stores all the messages and leaves the list empty, or does nothing.
+    /// `first` is the first one's origin, and the others have the sequences that follow.
+    fn try_store_all(&self, destination: &Destination, messages: &mut Vec<Message>, first: Origin) {
+        let _ = (destination, messages, first);
     }
 }
 
@@ -96,6 +103,13 @@ pub trait SendLink: Send + Sync + 'static {
 pub trait Follower: Send + Sync + 'static {
     /// Takes a report. The reports on one send must come in order.
     fn report(&self, id: SendId, report: Report, wakeups: &mut Wakeups) -> Interest;
+
+    /// Takes [`Report::Stored`] for several sends at once, which are followed no further than that.
+    fn report_stored(&self, ids: &[SendId], wakeups: &mut Wakeups) {
+        for id in ids {
+            self.report(*id, Report::Stored, wakeups);
+        }
+    }
 }
 
 /// Whether anybody still follows a send.

@@ -5,11 +5,12 @@ use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use jcoupling_core::transport::{Alarm, Timestamp};
-use jcoupling_core::{Error, ErrorKind, Result};
-use parking_lot::{Condvar, Mutex};
+use jcoupling_core::transport::{Alarm, Incoming, Settlement, Tag, Timestamp};
+use jcoupling_core::{Destination, Error, ErrorKind, Message, Result};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::engine::Engine;
+use crate::engine::{Engine, LinkKey, SenderKey};
+use crate::intake::Intake;
 use crate::settings::Settings;
 use crate::store;
 
@@ -20,6 +21,7 @@ pub struct Broker {
     pub engine: Mutex<Engine>,
     /// Signals the writer thread that there is work for the disk.
     pub disk_work: Condvar,
+    pub intake: Intake,
     alarm: Alarm,
 }
 
@@ -28,7 +30,7 @@ impl Broker {
         let broker = Arc::new_cyclic(|this: &Weak<Self>| {
             let this = this.clone();
             let alarm = Alarm::new(move || this.upgrade().iter().for_each(|this| this.with(Engine::on_alarm)));
-            Self { engine: Mutex::new(engine), disk_work: Condvar::new(), alarm }
+            Self { engine: Mutex::new(engine), disk_work: Condvar::new(), intake: Intake::default(), alarm }
         });
         broker.with(|_| ());
         broker
@@ -37,19 +39,63 @@ impl Broker {
     /// Makes one step of the engine, and then does what the engine asks for.
     #[inline]
     pub fn with<T>(&self, step: impl FnOnce(&mut Engine) -> T) -> T {
-        let mut engine = self.engine.lock();
+        self.step(self.engine.lock(), step)
+    }
+
+    #[inline]
+    fn step<T>(&self, mut engine: MutexGuard<'_, Engine>, step: impl FnOnce(&mut Engine) -> T) -> T {
+        if self.intake.is_open() {
+            self.intake.close_into(&mut engine);
+        }
         let result = step(&mut engine);
         if engine.has_aftermath() {
-            let aftermath = engine.finish_step();
-            drop(engine);
-            if let Some(due) = aftermath.alarm {
-                self.alarm.ring_by(Instant::now() + due.since(Timestamp::now()).min(LONGEST_SLEEP));
-            }
-            if aftermath.disk_work {
-                self.disk_work.notify_one();
-            }
+            self.finish_step(engine);
         }
         result
+    }
+
+    fn finish_step(&self, mut engine: MutexGuard<'_, Engine>) {
+        let aftermath = engine.finish_step();
+        drop(engine);
+        if let Some(due) = aftermath.alarm {
+            self.alarm.ring_by(Instant::now() + due.since(Timestamp::now()).min(LONGEST_SLEEP));
+        }
+        if aftermath.disk_work {
+            self.disk_work.notify_one();
+        }
+    }
+
+    #[inline]
+    pub fn try_store(&self, sender: SenderKey, destination: &Destination, message: Message) -> Result<(), Message> {
+        let Err(message) = self.intake.try_add(sender, destination, message) else { return Ok(()) };
+        self.with(|engine| {
+            let permit = engine.try_store(sender, destination, message)?;
+            permit.into_iter().for_each(|permit| self.intake.open(engine, permit));
+            Ok(())
+        })
+    }
+
+    #[inline]
+    pub fn try_take(&self, link: LinkKey) -> Option<Incoming> {
+        let mut engine = self.engine.lock();
+        let mut is_plain = engine.can_take_plain(link);
+        if !is_plain && self.intake.is_open() {
+            self.intake.empty_into(&mut engine);
+            is_plain = engine.can_take_plain(link);
+        }
+        if is_plain {
+            return engine.take_plain(link);
+        }
+        self.step(engine, |engine| engine.try_take(link))
+    }
+
+    #[inline]
+    pub fn settle(&self, link: LinkKey, tag: Tag, settlement: Settlement) -> Result<()> {
+        let mut engine = self.engine.lock();
+        if matches!(settlement, Settlement::Ack) && engine.ack_plain(link, tag) {
+            return Ok(());
+        }
+        self.step(engine, |engine| engine.settle(link, tag, settlement))
     }
 
     /// Returns once all the steps so far are on disk.

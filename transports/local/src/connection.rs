@@ -50,7 +50,7 @@ impl Connection {
     }
 }
 
-fn closed() -> Error {
+pub fn closed() -> Error {
     Error::new(ErrorKind::Closed, "the bus is closed")
 }
 

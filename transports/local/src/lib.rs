@@ -14,6 +14,7 @@
 mod broker;
 mod connection;
 mod engine;
+mod intake;
 mod links;
 mod outbox;
 mod settings;

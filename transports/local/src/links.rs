@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use jcoupling_core::transport::{Incoming, Outgoing, ReceiveLink, SendId, SendLink, Settlement, Tag, async_trait};
+use jcoupling_core::transport::{
+    Incoming, Origin, Outgoing, ReceiveLink, SendId, SendLink, Settlement, Tag, async_trait,
+};
 use jcoupling_core::{Destination, Message, Result};
 
 use crate::broker::Broker;
@@ -22,8 +24,12 @@ impl SendLink for Sending {
         self.broker.with(|engine| engine.cancel(self.key, id));
     }
 
-    fn try_store(&self, destination: &Destination, message: Message, _create: bool) -> Result<(), Message> {
-        self.broker.with(|engine| engine.try_store(self.key, destination, message))
+    fn try_store(&self, destination: &Destination, message: Message) -> Result<(), Message> {
+        self.broker.try_store(self.key, destination, message)
+    }
+
+    fn try_store_all(&self, destination: &Destination, messages: &mut Vec<Message>, first: Origin) {
+        self.broker.with(|engine| engine.try_store_all(self.key, destination, messages, first));
     }
 }
 
@@ -54,7 +60,7 @@ impl ReceiveLink for Receiving {
     }
 
     fn settle(&self, tag: Tag, settlement: Settlement) -> Result<()> {
-        self.broker.with(|engine| engine.settle(self.key, tag, settlement))
+        self.broker.settle(self.key, tag, settlement)
     }
 
     async fn flush(&self) -> Result<()> {
@@ -74,7 +80,7 @@ impl ReceiveLink for Receiving {
     }
 
     fn try_take(&self) -> Option<Incoming> {
-        self.broker.with(|engine| engine.try_take(self.key))
+        self.broker.try_take(self.key)
     }
 }
 

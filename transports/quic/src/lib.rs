@@ -5,6 +5,7 @@
 
 mod client;
 mod course;
+mod crew;
 mod hub;
 mod limits;
 mod net;

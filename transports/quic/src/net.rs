@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jcoupling_core::{Error, ErrorKind, Result};
-use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig, VarInt};
+use quinn::{Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
 use socket2::{Domain, Protocol, Socket, Type};
 
 pub(crate) const DEFAULT_PORT: u16 = 4747;
@@ -63,7 +63,7 @@ pub(crate) fn bind(address: SocketAddr, config: EndpointConfig, server: Option<S
         let _ = socket.set_only_v6(false);
     }
     socket.bind(&address.into())?;
-    Endpoint::new(config, server, UdpSocket::from(socket), Arc::new(TokioRuntime))
+    Endpoint::new(config, server, UdpSocket::from(socket), Arc::new(crate::crew::Runtime))
 }
 
 pub(crate) fn transport(idle_timeout: Duration, keep_alive: Duration) -> TransportConfig {
@@ -96,6 +96,10 @@ pub(crate) async fn on_runtime<T: Send + 'static>(work: impl Future<Output = Res
     tasks.spawn_on(work, &jcoupling_core::transport::runtime());
     match tasks.join_next().await {
         Some(Ok(result)) => result,
-        _ => Err(Error::new(ErrorKind::Closed, "the tokio runtime has shut down")),
+        _ => Err(runtime_gone()),
     }
+}
+
+pub(crate) fn runtime_gone() -> Error {
+    Error::new(ErrorKind::Closed, "the tokio runtime has shut down")
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jcoupling_core::transport::{Failure, Outgoing, Report, SendId};
-use jcoupling_core::{Destination, Error, ErrorKind, Message, Result, Time};
+use jcoupling_core::{Error, ErrorKind, Message, Result, Time};
 use smallvec::SmallVec;
 
 use super::follow::{CopyState, Phase};
@@ -21,25 +21,6 @@ pub(super) struct Waiting {
 }
 
 impl Engine {
-    /// Stores a message in an existing queue in memory, if nothing stands in the way.
-    #[inline]
-    pub fn try_store(&mut self, sender: SenderKey, destination: &Destination, message: Message) -> Result<(), Message> {
-        let Some(place) = self.by_destination.get(destination).map(|key| &self.places[*key]) else {
-            return Err(message);
-        };
-        let is_clear = self.disk.is_none()
-            && !place.is_topic()
-            && place.blocked.is_empty()
-            && self.senders[sender].closed.is_none();
-        match place.queues.first() {
-            Some(&queue) if is_clear && self.queues[queue].has_room(message.size() as u64) => {
-                self.enqueue(queue, Entry::new(message, Time::Decoupled, None));
-                Ok(())
-            }
-            _ => Err(message),
-        }
-    }
-
     pub fn send(&mut self, sender: SenderKey, id: SendId, outgoing: Outgoing) {
         let follow = self.add_follow(sender, id, outgoing.until);
         if let Some(why) = self.senders[sender].closed.clone() {

@@ -59,6 +59,20 @@ impl Streams {
         }
     }
 
+    /// Records `count` sequences from `first` in memory, if they come after all that the stream has had.
+    pub fn record_if_new(&mut self, first: Origin, count: u64, now: u64) -> bool {
+        let is_new = self.states.get(&first.stream).is_none_or(|(state, _)| {
+            first.sequence >= state.floor && state.runs.back().is_none_or(|(_, last)| *last < first.sequence)
+        });
+        let last = count.checked_sub(1).and_then(|more| first.sequence.checked_add(more));
+        let Some(last) = last.filter(|_| is_new) else { return false };
+        self.record(first, now, false);
+        if let Some(run) = self.states.get_mut(&first.stream).and_then(|(state, _)| state.runs.back_mut()) {
+            run.1 = last;
+        }
+        true
+    }
+
     /// The streams to write; `None` for one that is forgotten.
     pub fn take_changes(&mut self) -> Vec<(u128, Option<StreamState>)> {
         let state = |stream| {
@@ -110,5 +124,15 @@ mod tests {
         assert_eq!(seen(&streams), [0, 1, 2, 3, 4, 5, 6]);
         assert_eq!(streams.take_changes()[0].1.as_ref().unwrap().runs, [(3, 6), (u64::MAX, u64::MAX)]);
         assert!(!streams.has_seen(Origin { stream: 8, sequence: 0, floor: 0 }));
+    }
+
+    #[test]
+    fn a_run_is_recorded_only_if_none_of_it_can_be_a_repeat() {
+        let mut streams = Streams::default();
+        let origin = |sequence| Origin { stream: 7, sequence, floor: 1 };
+        let runs = [(2, 3), (4, 2), (0, 1), (5, 0), (u64::MAX, 2), (6, 2)];
+        let recorded = runs.map(|(first, count)| streams.record_if_new(origin(first), count, 0));
+        assert_eq!(recorded, [true, false, false, false, false, true]);
+        assert_eq!((0..9).filter(|n| streams.has_seen(origin(*n))).collect::<Vec<_>>(), [0, 2, 3, 4, 6, 7]);
     }
 }

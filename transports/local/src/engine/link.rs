@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use jcoupling_core::transport::internal::SeqMap;
 use jcoupling_core::transport::{Credit, Failure, LinkId, ReceiverSpec, Sink, Step, Tag};
 use jcoupling_core::{DeadReason, Error, ErrorKind, Message, Result, Selector, Space};
 
 use super::disk::{Definition, Op};
 use super::follow::{CopyState, untaken};
-use super::seq_map::SeqMap;
 use super::{ConnectionId, Engine, Entry, History, LinkKey, PlaceKey, QueueKey};
 
 pub(super) struct Link {

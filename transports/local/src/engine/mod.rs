@@ -12,8 +12,8 @@ mod link;
 mod paging;
 mod places;
 mod queue;
-mod seq_map;
 mod settle;
+mod short_cuts;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -36,7 +36,8 @@ use self::link::Link;
 pub use self::paging::{Filter, Load, Loaded};
 use self::places::Place;
 use self::queue::Queue;
-pub use self::queue::{Entry, History};
+pub use self::queue::{Entry, History, earliest};
+pub use self::short_cuts::Permit;
 use crate::settings::Settings;
 
 pub type SenderKey = usize;
@@ -63,6 +64,8 @@ pub struct Engine {
     follows: Slab<Follow>,
     by_send_id: FxHashMap<(SenderKey, SendId), usize>,
     streams: Streams,
+    /// The sender and queue of the last short cut, and how many they have had in a row.
+    streak: ((SenderKey, QueueKey), u64),
     timers: BTreeSet<(Timestamp, QueueKey)>,
     disk: Option<Disk>,
     /// Whether any of the following needs `finish_step`.
@@ -101,6 +104,7 @@ impl Engine {
             follows: Slab::new(),
             by_send_id: FxHashMap::default(),
             streams: Streams::default(),
+            streak: ((0, 0), 0),
             timers: BTreeSet::new(),
             disk: None,
             aftermath: false,

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use jcoupling_core::transport::Timestamp;
+use jcoupling_core::transport::internal::SeqMap;
 use jcoupling_core::{Destination, Message, Overflow, QueueLimits, Selector, Time};
 
 use super::disk::{Op, Position};
 use super::paging::Backlog;
-use super::seq_map::SeqMap;
 use super::{Engine, FollowRef, LinkKey, PlaceKey, QueueKey};
 
 /// One copy of a message.
@@ -124,6 +124,12 @@ impl Queue {
     pub fn has_room(&self, size: u64) -> bool {
         self.depth < self.max_depth && (self.bytes + size <= self.max_bytes || self.depth == 0)
             || self.overflow == Overflow::DropOldest
+    }
+
+    /// Whether this many messages, of this many bytes in all, are within the limits.
+    #[inline]
+    pub fn has_room_for_all(&self, count: u64, size: u64) -> bool {
+        self.depth + count <= self.max_depth && self.bytes + size <= self.max_bytes
     }
 
     #[inline]

@@ -39,7 +39,7 @@ fn a_million_unmatched_messages_are_tested_once() {
     let wanted = Message::new("").with_header("wanted", true);
     rig.send(&work, wanted.clone(), Time::Decoupled);
     let unwanted = Message::new("");
-    (0..UNMATCHED).for_each(|_| rig.engine.try_store(rig.sender, &work, unwanted.clone()).unwrap());
+    (0..UNMATCHED).for_each(|_| drop(rig.engine.try_store(rig.sender, &work, unwanted.clone()).unwrap()));
     let mut first: Tag = rig.engine.try_take(receiver.key).unwrap().tag;
     for _ in 0..100 {
         // One match comes behind the backlog, and one returns in front of it.

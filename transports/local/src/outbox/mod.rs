@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jcoupling_core::transport::{
-    Batch, Failure, Follower, Integrator, ReceiveLink, ReceiverSpec, SendLink, Sink, async_trait, runtime,
+    Backoff, Batch, Failure, Follower, Integrator, ReceiveLink, ReceiverSpec, SendLink, Sink, async_trait, runtime,
 };
 use jcoupling_core::{
     Bus, Capabilities, ConnectionState, Destination, DestinationInfo, Error, ErrorKind, Options, QueueLimits, Result,
@@ -22,6 +22,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::relay::{Relay, Sending};
+use crate::connection::closed;
 use crate::{Settings, open_durable};
 
 /// How long opening waits for the first attempt to connect, and closing for a sign of progress.
@@ -66,7 +67,7 @@ async fn stay_connected<F>(
 ) where
     F: Future<Output = Result<Arc<dyn Integrator>>>,
 {
-    let (mut tried, mut pause) = (Some(tried), FIRST_RETRY);
+    let (mut tried, mut backoff) = (Some(tried), Backoff::new(FIRST_RETRY, LONGEST_RETRY));
     let upstream = loop {
         let attempt = timeout(limit, connect())
             .await
@@ -84,10 +85,8 @@ async fn stay_connected<F>(
             Err(error) if is_final(&error) => {
                 return tracing::error!(%error, "the outbox cannot connect, and keeps its messages");
             }
-            // Devices that lost their link together should not return together.
-            Err(_) => sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await,
+            Err(_) => sleep(backoff.next_pause()).await,
         }
-        pause = (pause * 2).min(LONGEST_RETRY);
     };
     // From here on the transport reconnects by itself.
     let mut state = upstream.connection();
@@ -103,10 +102,6 @@ async fn stay_connected<F>(
 fn is_final(error: &Error) -> bool {
     use ErrorKind::{Invalid, NotFound, PermissionDenied, TooLarge, Unsupported};
     matches!(error.kind(), Invalid | NotFound | PermissionDenied | TooLarge | Unsupported)
-}
-
-fn closed() -> Error {
-    Error::new(ErrorKind::Closed, "the bus is closed")
 }
 
 struct Outbox {

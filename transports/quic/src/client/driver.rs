@@ -6,46 +6,33 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use jcoupling_core::transport::{Failure, Report, Wakeups};
-use jcoupling_core::{ConnectionState, Error, ErrorKind, Result};
+use jcoupling_core::transport::{Backoff, Failure, Report, Wakeups};
+use jcoupling_core::{ConnectionState, Error, ErrorKind, Message, Result};
 use tokio::time::{Instant, sleep};
 
 use super::dial::{Line, dial, is_passing};
 use super::settings::Settings;
 use super::state::{Caller, Shared, State, closed};
 use crate::pipe::End;
-use crate::wire::{Frame, Lane, Malformed, Outbox, Payload, Request, Tail, code, range, read_names};
+use crate::tls;
+use crate::wire::{
+    DeliveryHead, Frame, Lane, Malformed, Outbox, Payload, Request, Tail, code, range, read_names, read_series,
+};
 
 /// How soon settlements are confirmed in the background, so that a break leaves few in doubt.
 const TICK: Duration = Duration::from_millis(250);
 /// How long closing waits to hear how withdrawn sends ended, and then for the hub's farewell.
 const TICKS_BEFORE_GOODBYE: u32 = 12;
 const TICKS_FOR_CLOSING: u32 = 120;
-const FIRST_PAUSE: Duration = Duration::from_millis(25);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(25), Duration::from_secs(2));
 /// After a connection that lasted this long, the pauses start afresh.
 const STEADY: Duration = Duration::from_millis(200);
-
-/// Pauses that double, each drawn from the upper half of its range so that clients spread out.
-pub(super) struct Backoff(Duration);
-
-impl Backoff {
-    pub fn new() -> Self {
-        Self(FIRST_PAUSE)
-    }
-
-    pub fn next_pause(&mut self) -> Duration {
-        let pause = self.0.mul_f64(0.5 + fastrand::f64() / 2.0);
-        self.0 = (self.0 * 2).min(LONGEST_PAUSE);
-        pause
-    }
-}
 
 pub(super) struct Driver {
     pub shared: Arc<Shared>,
     pub settings: Arc<Settings>,
-    pub session: [u8; 16],
-    pub attempt: u64,
+    session: [u8; 16],
+    attempt: u64,
 }
 
 enum Outcome {
@@ -54,8 +41,25 @@ enum Outcome {
 }
 
 impl Driver {
+    pub async fn dial_first(settings: Arc<Settings>) -> Result<(Self, Line)> {
+        let (session, began, mut backoff, mut attempt) = (tls::random()?, Instant::now(), BACKOFF, 0);
+        let line = loop {
+            match dial(&settings, session, attempt).await {
+                // A hub that is busy, or about to be replaced, turns clients away for a moment.
+                Err(why) if is_passing(&why) && began.elapsed() < settings.connect_timeout / 2 => {
+                    sleep(backoff.next_pause()).await;
+                    attempt += 1;
+                }
+                result => break result?,
+            }
+        };
+        let shared = Arc::new(Shared::new());
+        shared.with(|state, wakeups| state.attach(line.terms, wakeups));
+        Ok((Self { shared, settings, session, attempt }, line))
+    }
+
     pub async fn run(mut self, mut line: Line) {
-        let mut backoff = Backoff::new();
+        let mut backoff = BACKOFF;
         loop {
             let began = Instant::now();
             let why = match self.converse(line).await {
@@ -69,7 +73,7 @@ impl Driver {
                 state.interrupt(&why, wakeups);
             });
             if began.elapsed() > STEADY {
-                backoff = Backoff::new();
+                backoff = BACKOFF;
             }
             let shared = self.shared.clone();
             let redialled = tokio::select! {
@@ -151,6 +155,8 @@ struct Conversation<'a> {
     shared: &'a Shared,
     /// Whom the frames of this round concern; they are woken together.
     wakeups: Wakeups,
+    /// The messages of the frame at hand.
+    messages: Vec<Message>,
     outcome: Option<Outcome>,
     is_announced: bool,
     wants_tick: bool,
@@ -164,6 +170,7 @@ impl<'a> Conversation<'a> {
         Self {
             shared,
             wakeups: Wakeups::new(),
+            messages: Vec::new(),
             outcome: None,
             is_announced: false,
             wants_tick: false,
@@ -181,6 +188,16 @@ impl<'a> Conversation<'a> {
     #[inline]
     fn report(&mut self, send: u64, report: Report) {
         self.with(|state, wakeups| state.sends.report(send, report, state.wire.as_mut(), wakeups));
+    }
+
+    fn deliver(&mut self, link: u64, head: DeliveryHead) -> Result<(), Malformed> {
+        let mut messages = self.messages.drain(..);
+        self.shared.with_wakeups(&mut self.wakeups, |state, wakeups| {
+            let Some(wire) = &mut state.wire else { return Ok(()) };
+            messages.try_for_each(|message| {
+                head.read(message).map(|incoming| state.links.deliver(link, incoming, &mut wire.outbox, wakeups))
+            })
+        })
     }
 
     fn tick(&mut self) {
@@ -218,18 +235,16 @@ impl End for Conversation<'_> {
     fn handle(&mut self, frame: Frame<'_>, payload: Payload<'_>, _: &mut Context<'_>) -> Result<(), Malformed> {
         match frame {
             Frame::Deliver { link, head } => {
-                let incoming = head.read(payload.message()?)?;
-                self.with(|state, wakeups| {
-                    if let Some(wire) = &mut state.wire {
-                        state.links.deliver(link, incoming, &mut wire.outbox, wakeups);
-                    }
-                });
+                self.messages.push(payload.message()?);
+                self.deliver(link, head)?;
+            }
+            Frame::Deliveries { link, head } => {
+                read_series(payload.as_slice(), &mut self.messages)?;
+                self.deliver(link, head)?;
             }
             Frame::Stored { first, count } => {
                 let stored = range(first, count)?;
-                self.with(|state, wakeups| {
-                    stored.for_each(|send| state.sends.report(send, Report::Stored, state.wire.as_mut(), wakeups));
-                });
+                self.with(|state, wakeups| state.sends.report_stored(stored, state.wire.as_mut(), wakeups));
             }
             Frame::Routed { send } => self.report(send, Report::Routed(read_names(payload.as_slice())?)),
             Frame::Step { send, copy, confirm, step } => {

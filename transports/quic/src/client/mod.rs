@@ -11,25 +11,23 @@ mod state;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Instant;
 
 use bytes::Bytes;
 use jcoupling_core::transport::{
-    Batch, Failure, Follower, Integrator, ReceiveLink, ReceiverSpec, SendLink, Sink, Url, async_trait,
+    Batch, Failure, Follower, Integrator, ReceiveLink, ReceiverSpec, SendLink, Sink, Url, async_trait, runtime,
 };
 use jcoupling_core::{
     Capabilities, ConnectionState, Destination, DestinationInfo, Error, ErrorKind, Options, QueueLimits, Result,
 };
 use tokio::sync::{oneshot, watch};
 
-use self::dial::{dial, is_passing};
-use self::driver::{Backoff, Driver};
+use self::driver::Driver;
 use self::handles::{Receiving, Sending};
 use self::links::{Links, stale};
 use self::settings::Settings;
 use self::state::{Answer, Caller, Shared, State, Wire, closed, link_lane};
 use crate::wire::{Frame, Lane, LimitsHead, Place, Request, SendHead, SettlementHead, Tail, read_infos};
-use crate::{net, tls};
+use crate::{crew, net};
 
 /// Connects to the hub that a `quic://` URL names. Applications call `jcoupling::connect` instead.
 ///
@@ -47,24 +45,24 @@ struct Client {
 
 impl Client {
     async fn connect(settings: Arc<Settings>) -> Result<Arc<dyn Integrator>> {
-        net::on_runtime(async move {
-            let (session, began, mut backoff, mut attempt) = (tls::random()?, Instant::now(), Backoff::new(), 0);
-            let line = loop {
-                match dial(&settings, session, attempt).await {
-                    // A hub that is busy, or about to be replaced, turns clients away for a moment.
-                    Err(why) if is_passing(&why) && began.elapsed() < settings.connect_timeout / 2 => {
-                        tokio::time::sleep(backoff.next_pause()).await;
-                        attempt += 1;
-                    }
-                    result => break result?,
-                }
+        let (mut connected, result) = oneshot::channel();
+        let work = async move {
+            let dialled = tokio::select! {
+                dialled = Driver::dial_first(settings) => dialled,
+                () = connected.closed() => return,
             };
-            let (shared, capabilities) = (Arc::new(Shared::new()), line.terms.capabilities());
-            shared.with(|state, wakeups| state.attach(line.terms, wakeups));
-            tokio::spawn(Driver { shared: shared.clone(), settings: settings.clone(), session, attempt }.run(line));
-            Ok(Arc::new(Self { shared, settings, capabilities }) as _)
-        })
-        .await
+            let (driver, line) = match dialled {
+                Ok(dialled) => dialled,
+                Err(why) => return drop(connected.send(Err(why))),
+            };
+            let (shared, settings) = (driver.shared.clone(), driver.settings.clone());
+            // If nobody waits for it any more, the client is dropped, and so closes.
+            let _ =
+                connected.send(Ok(Arc::new(Self { shared, settings, capabilities: line.terms.capabilities() }) as _));
+            driver.run(line).await;
+        };
+        crew::spawn(&runtime(), work);
+        result.await.unwrap_or_else(|_| Err(net::runtime_gone()))
     }
 
     /// Waits for a connection on which `ask` is ready to make its call, and then for the answer.

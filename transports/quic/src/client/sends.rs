@@ -1,15 +1,17 @@
 //! A client's unfinished sends: queued by destination, within the hub's window, and repeated after a break.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
+use jcoupling_core::transport::internal::SeqMap;
 use jcoupling_core::transport::{Failure, Follower, Interest, Outgoing, Report, SendId, Step, Wakeups};
-use jcoupling_core::{Destination, Error, ErrorKind, Time};
+use jcoupling_core::{Destination, Error, ErrorKind, Space, Stage, Time};
 
 use super::state::{Wire, send_lane};
 use crate::course::{Course, may_need_salvage};
-use crate::wire::{Frame, Lane, SendHead, Tail};
+use crate::wire::{Frame, Lane};
 
 /// Sends wait their turn here rather than in the outbox, so that acks and cancels do not queue behind them.
 const MAX_BACKLOG: usize = 128 << 10;
@@ -42,7 +44,7 @@ struct Entry {
     is_repeat: bool,
     is_cancelled: bool,
     /// Kept back while the send may still be repeated, and routed differently.
-    routed: Option<Report>,
+    routed: Option<Box<Report>>,
 }
 
 #[derive(Default)]
@@ -63,28 +65,26 @@ struct Route {
 #[derive(Default)]
 struct Sequences {
     next: u64,
-    /// None below this will be repeated.
-    floor: u64,
-    unconfirmed: HashSet<u64>,
+    unconfirmed: SeqMap<()>,
 }
 
 impl Sequences {
     #[inline]
     fn issue(&mut self) -> u64 {
-        self.unconfirmed.insert(self.next);
+        self.unconfirmed.insert(self.next, ());
         self.next += 1;
         self.next - 1
     }
 
     #[inline]
     fn retire(&mut self, sequence: Option<u64>) {
-        sequence.map(|sequence| self.unconfirmed.remove(&sequence));
+        sequence.map(|sequence| self.unconfirmed.remove(sequence));
     }
 
-    fn raise_floor(&mut self) {
-        while self.floor < self.next && !self.unconfirmed.contains(&self.floor) {
-            self.floor += 1;
-        }
+    /// None below this will be repeated.
+    #[inline]
+    fn floor(&self) -> u64 {
+        self.unconfirmed.at(0).map_or(self.next, |(first, ())| first)
     }
 }
 
@@ -92,14 +92,18 @@ impl Sequences {
 pub(super) struct Sends {
     pub followers: HashMap<u64, Arc<dyn Follower>>,
     /// By number on the wire.
-    entries: HashMap<u64, Entry>,
+    entries: SeqMap<Entry>,
+    /// Only cancelling needs this, and so brings it up to date: it has the sends below `indexed`.
     numbers: HashMap<Owner, u64>,
+    indexed: u64,
     next: u64,
     sequences: Sequences,
     routes: HashMap<Destination, Route>,
     /// The destinations that have a queue.
     turns: VecDeque<Destination>,
     load: Load,
+    /// Kept for its capacity.
+    stored: Vec<SendId>,
 }
 
 impl Sends {
@@ -120,7 +124,6 @@ impl Sends {
     pub fn start(&mut self, owner: Option<Owner>, outgoing: Outgoing, wire: Option<&mut Wire>) {
         let (number, size) = (self.next, outgoing.message.size() as u64);
         self.next += 1;
-        self.numbers.extend(owner.map(|owner| (owner, number)));
         let route = match self.routes.get_mut(&outgoing.destination) {
             Some(route) => route,
             None => self.routes.entry(outgoing.destination.clone()).or_default(),
@@ -147,7 +150,6 @@ impl Sends {
 
     /// Moves queued sends to the wire, a few from each destination in turn.
     pub fn pump(&mut self, wire: &mut Wire, wakeups: &mut Wakeups) {
-        self.sequences.raise_floor();
         let (mut stalled, mut refused) = (0, Vec::new());
         while stalled < self.turns.len()
             && has_room(&self.load, wire)
@@ -162,7 +164,7 @@ impl Sends {
                     break;
                 };
                 stalled = 0;
-                let Some((number, entry)) = number.and_then(|n| Some((n, self.entries.get_mut(&n)?))) else { break };
+                let Some((number, entry)) = number.and_then(|n| Some((n, self.entries.get_mut(n)?))) else { break };
                 match wire.check(&entry.outgoing) {
                     Ok(()) => entry.transmit(number, &mut self.sequences, [&mut self.load, &mut route.load], wire),
                     Err(error) => refused.push((number, error)),
@@ -180,10 +182,37 @@ impl Sends {
         }
     }
 
+    /// Passes on that these sends are stored: together, where that is all that their link wants to hear.
+    pub fn report_stored(&mut self, numbers: Range<u64>, mut wire: Option<&mut Wire>, wakeups: &mut Wakeups) {
+        let mut gathered_for = 0;
+        for number in numbers {
+            let owner = self.entries.get(number).filter(|entry| entry.ends_when_stored()).and_then(|entry| entry.owner);
+            if owner.is_none_or(|(link, _)| link != gathered_for) {
+                self.tell_stored(gathered_for, wakeups);
+            }
+            match owner {
+                Some((link, id)) => {
+                    gathered_for = link;
+                    self.stored.push(id);
+                    self.forget(number);
+                }
+                None => self.report(number, Report::Stored, wire.as_deref_mut(), wakeups),
+            }
+        }
+        self.tell_stored(gathered_for, wakeups);
+    }
+
+    fn tell_stored(&mut self, link: u64, wakeups: &mut Wakeups) {
+        if let Some(follower) = self.followers.get(&link).filter(|_| !self.stored.is_empty()) {
+            follower.report_stored(&self.stored, wakeups);
+        }
+        self.stored.clear();
+    }
+
     /// Passes a report on, and forgets the send if that was the last.
     #[inline]
     pub fn report(&mut self, number: u64, mut report: Report, mut wire: Option<&mut Wire>, wakeups: &mut Wakeups) {
-        let Some(entry) = self.entries.get_mut(&number) else { return };
+        let Some(entry) = self.entries.get_mut(number) else { return };
         if entry.is_repeat
             && let Report::Failed(failure) | Report::Copy(_, Step::Failed(failure)) = &mut report
             && let Failure::NotDelivered(error) = failure
@@ -193,7 +222,7 @@ impl Sends {
         }
         entry.course.apply(&report);
         if matches!(report, Report::Routed(_)) && entry.outgoing.time == Time::Decoupled {
-            entry.routed = Some(report);
+            entry.routed = Some(Box::new(report));
             return;
         }
         let step = match &report {
@@ -203,7 +232,7 @@ impl Sends {
         let listener = entry.owner.and_then(|(link, id)| Some((self.followers.get(&link)?, id)));
         let interest = match listener {
             Some((follower, id)) => {
-                entry.routed.take().map(|routed| follower.report(id, routed, wakeups));
+                entry.routed.take().map(|routed| follower.report(id, *routed, wakeups));
                 follower.report(id, report, wakeups)
             }
             None => {
@@ -240,15 +269,26 @@ impl Sends {
 
     #[inline]
     pub fn forget(&mut self, number: u64) {
-        let Some(mut entry) = self.entries.remove(&number) else { return };
-        entry.owner.map(|owner| self.numbers.remove(&owner));
+        let Some(entry) = self.entries.get_mut(number) else { return };
+        entry.owner.filter(|_| number < self.indexed).map(|owner| self.numbers.remove(&owner));
         self.sequences.retire(entry.sequence);
         entry.leave(number, &mut self.load, &mut self.routes);
+        self.entries.remove(number);
+    }
+
+    fn index(&mut self) {
+        let unindexed = self.entries.iter_from(std::mem::replace(&mut self.indexed, self.next));
+        self.numbers.extend(unindexed.filter_map(|(_, number, entry)| Some((entry.owner?, number))));
+    }
+
+    fn all_numbers(&self) -> Vec<u64> {
+        self.entries.iter_from(0).map(|(_, number, _)| number).collect()
     }
 
     pub fn cancel(&mut self, owner: Owner, wire: Option<&mut Wire>, wakeups: &mut Wakeups) {
+        self.index();
         let Some(&number) = self.numbers.get(&owner) else { return };
-        let Some(entry) = self.entries.get_mut(&number).filter(|entry| !entry.is_cancelled) else { return };
+        let Some(entry) = self.entries.get_mut(number).filter(|entry| !entry.is_cancelled) else { return };
         let waiting_for = match wire {
             None => "the hub cannot be reached",
             Some(_) if entry.place == Place::Queued => "it was waiting behind earlier sends",
@@ -266,6 +306,7 @@ impl Sends {
 
     /// Cancels the sends of one link or of all, latest first so that none gets through in another's place.
     pub fn cancel_all(&mut self, link: Option<u64>, mut wire: Option<&mut Wire>, wakeups: &mut Wakeups) {
+        self.index();
         let concerned = self.numbers.iter().filter(|((owner, _), _)| link.is_none_or(|link| link == *owner));
         let mut owners: Vec<_> = concerned.map(|(owner, number)| (*number, *owner)).collect();
         owners.sort_unstable_by(|a, b| b.cmp(a));
@@ -274,10 +315,8 @@ impl Sends {
 
     /// The link broke. What can be repeated goes back to its queue, and the rest of what had left is lost.
     pub fn interrupt(&mut self, why: &Error, mut wire: Wire, wakeups: &mut Wakeups) {
-        let mut numbers: Vec<_> = self.entries.keys().copied().collect();
-        numbers.sort_unstable_by(|a, b| b.cmp(a));
-        for number in numbers {
-            let Some(entry) = self.entries.get_mut(&number).filter(|entry| entry.place != Place::Queued) else {
+        for number in self.all_numbers().into_iter().rev() {
+            let Some(entry) = self.entries.get_mut(number).filter(|entry| entry.place != Place::Queued) else {
                 continue;
             };
             let had_left = entry.place == Place::Out || !wire.outbox.withdraw(number);
@@ -296,9 +335,7 @@ impl Sends {
 
     /// No hub will be reached again. Follows `interrupt`, so every send is in a queue.
     pub fn fail_all(&mut self, why: &Error, wakeups: &mut Wakeups) {
-        let mut numbers: Vec<_> = self.entries.keys().copied().collect();
-        numbers.sort_unstable();
-        for number in numbers {
+        for number in self.all_numbers() {
             self.report(number, Report::Failed(Failure::NotDelivered(why.clone())), None, wakeups);
         }
     }
@@ -337,13 +374,17 @@ impl Entry {
         if self.outgoing.time == Time::Decoupled && self.sequence.is_none() {
             self.sequence = Some(sequences.issue());
         }
-        let identity = self.sequence.map_or((0, 0), |sequence| (sequence, sequence - sequences.floor));
-        let head = SendHead::of(number, identity, &self.outgoing);
-        wire.outbox.push(
+        wire.outbox.send(
             send_lane(&self.outgoing.destination),
-            Frame::Send(head),
-            Tail::Message(&self.outgoing.message),
+            number,
+            (self.sequence, sequences.floor()),
+            &self.outgoing,
         );
+    }
+
+    #[inline]
+    fn ends_when_stored(&self) -> bool {
+        self.outgoing.until == Stage::Sent && self.outgoing.destination.space() != Space::Topic
     }
 
     fn ask_to_cancel(&mut self, send: u64, wire: &mut Wire) {

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use quinn::{Connection, Endpoint, Incoming, VarInt};
 use rustls::pki_types::CertificateDer;
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::access::Rights;
 use super::peer::Peer;
 use super::{Core, Phase};
+use crate::crew;
 use crate::net::CONNECTION_WINDOW;
 use crate::pipe::{Broken, Pipe};
 use crate::wire::{Frame, MAX_HELLO, Malformed, code, split_frame};
@@ -28,7 +30,7 @@ pub(super) async fn accept(endpoint: Endpoint, hub: Arc<Core>) {
         } else if let Ok(place) = strangers.clone().try_acquire_owned()
             && *hub.phase.borrow() == Phase::Serving
         {
-            tokio::spawn(welcome(incoming, hub.clone(), place));
+            crew::spawn(&Handle::current(), welcome(incoming, hub.clone(), place));
         } else {
             hub.counters.connections_refused.add(1);
             incoming.refuse();

@@ -189,7 +189,7 @@ impl Peer {
                     let cause = format!("at the hub, a transaction has at most {MAX_BATCH} sends and settlements");
                     Err(Error::new(jcoupling_core::ErrorKind::TooLarge, cause))
                 }
-                Frame::Send(head) => self.admit(head, Payload::Borrowed(tail))?.and_then(|mut outgoing| {
+                Frame::Send(head) => self.admit(head, Payload::Borrowed(tail).message()?)?.and_then(|mut outgoing| {
                     if outgoing.time == Time::Coupled {
                         return Err(invalid("a coupled send cannot be part of a transaction"));
                     }

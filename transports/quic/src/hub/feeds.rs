@@ -1,10 +1,11 @@
 //! The deliveries that one client's receivers have, and the credit that they have given.
 
 use foldhash::HashMap;
+use jcoupling_core::transport::internal::SeqMap;
 use jcoupling_core::transport::{Credit, Incoming, Tag};
 use jcoupling_core::{Error, Time};
 
-use crate::wire::{DeliveryHead, ErrorHead, Frame, Lane, Malformed, Outbox, Tail};
+use crate::wire::{ErrorHead, Frame, Lane, Malformed, Outbox};
 
 /// Deliveries pause while this much waits for the main stream.
 const MAX_BACKLOG: usize = 2 << 20;
@@ -32,7 +33,7 @@ struct Unsettled {
 struct Feed {
     serial: u64,
     /// By number on the wire, which counts the link's deliveries from 1.
-    unsettled: HashMap<u64, Unsettled>,
+    unsettled: SeqMap<Unsettled>,
     /// The numbers of those that a sender may withdraw.
     revocable: HashMap<Tag, u64>,
     delivered: u64,
@@ -89,7 +90,7 @@ impl Load {
 impl Feed {
     #[inline]
     fn remove(&mut self, number: u64, load: &mut Load) -> Option<Unsettled> {
-        let unsettled = self.unsettled.remove(&number)?;
+        let unsettled = self.unsettled.remove(number)?;
         (load.count, load.bytes) = (load.count - 1, load.bytes - unsettled.size);
         if unsettled.on_demand {
             self.revocable.remove(&unsettled.tag);
@@ -99,7 +100,8 @@ impl Feed {
 
     fn clear(&mut self, load: &mut Load) {
         load.count -= self.unsettled.len();
-        load.bytes -= self.unsettled.drain().map(|(_, unsettled)| unsettled.size).sum::<usize>();
+        load.bytes -= self.unsettled.iter_from(0).map(|(_, _, unsettled)| unsettled.size).sum::<usize>();
+        self.unsettled = SeqMap::default();
         self.revocable.clear();
         self.returning.clear();
         self.returned.clear();
@@ -163,8 +165,7 @@ impl Feeds {
         feed.delivered_bytes = bytes_before.wrapping_add(size);
         (self.load.count, self.load.bytes) = (self.load.count + 1, self.load.bytes + size);
         self.uncounted = (self.uncounted.0 + 1, self.uncounted.1 + size as u64);
-        let frame = Frame::Deliver { link, head: DeliveryHead::of(incoming) };
-        outbox.push(lane(link), frame, Tail::Message(&incoming.message));
+        outbox.deliver(lane(link), link, incoming);
     }
 
     pub fn revoke(&mut self, name @ (link, _): Name, tag: Tag, outbox: &mut Outbox) {
@@ -232,7 +233,7 @@ impl Feeds {
         }
         let seen = seen.clamp(feed.rewound, feed.delivered);
         let under_way = usize::try_from(feed.delivered - seen).unwrap_or(usize::MAX);
-        let first = feed.unsettled.get(&(seen + 1));
+        let first = feed.unsettled.get(seen + 1);
         let bytes = first.map_or(0, |first| feed.delivered_bytes.wrapping_sub(first.bytes_before));
         credit.room = credit.room.saturating_sub(under_way.saturating_sub(credit.waiting));
         credit.waiting = credit.waiting.saturating_sub(under_way);
@@ -243,7 +244,7 @@ impl Feeds {
     pub fn give_back(&mut self, link: u64, numbers: impl Iterator<Item = u64>) -> Result<(), Malformed> {
         let Some(feed) = self.feeds.get_mut(&link) else { return Ok(()) };
         for number in numbers {
-            if feed.unsettled.get(&number).is_some_and(|unsettled| unsettled.is_coupled && unsettled.is_taken) {
+            if feed.unsettled.get(number).is_some_and(|unsettled| unsettled.is_coupled && unsettled.is_taken) {
                 return Err(Malformed::new("a coupled message was returned after it was taken"));
             }
             let Some(unsettled) = feed.remove(number, &mut self.load) else { continue };
@@ -263,7 +264,7 @@ impl Feeds {
     pub fn take(&mut self, link: u64, numbers: impl Iterator<Item = u64>, tags: &mut Vec<Tag>) {
         let Some(feed) = self.feeds.get_mut(&link) else { return };
         for number in numbers {
-            let Some(unsettled) = feed.unsettled.get_mut(&number) else { continue };
+            let Some(unsettled) = feed.unsettled.get_mut(number) else { continue };
             tags.extend((!std::mem::replace(&mut unsettled.is_taken, true)).then_some(unsettled.tag));
         }
     }
@@ -277,7 +278,7 @@ impl Feeds {
     }
 
     pub fn tag(&self, link: u64, number: u64) -> Option<Tag> {
-        Some(self.feeds.get(&link)?.unsettled.get(&number)?.tag)
+        Some(self.feeds.get(&link)?.unsettled.get(number)?.tag)
     }
 
     /// Appends the links whose credit the backend should read again.

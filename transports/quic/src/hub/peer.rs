@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use jcoupling_core::transport::{ReceiveLink, SendLink, Tag};
-use jcoupling_core::{Destination, Error, Result};
+use jcoupling_core::{Destination, Error, Message, Result};
 use parking_lot::{Mutex, MutexGuard};
 use quinn::Connection;
 use tokio::time::timeout;
@@ -57,7 +57,9 @@ pub(super) struct Peer {
     pub is_leaving: bool,
     /// Sends and their bytes, not yet added to the hub's counters.
     pub uncounted: (u64, u64),
+    /// Kept for their capacity.
     pub tags: Vec<Tag>,
+    pub messages: Vec<Message>,
     due: Vec<u64>,
     backlog: usize,
     /// Answers pile up behind a blob whose arrival the client does not report. Not reading it would be
@@ -89,6 +91,7 @@ impl Peer {
             is_leaving: false,
             uncounted: (0, 0),
             tags: Vec::new(),
+            messages: Vec::new(),
             due: Vec::new(),
             backlog: 0,
             is_overrun: false,
@@ -204,7 +207,8 @@ impl End for Peer {
             Frame::Heard { send } => self.state().sends.heard(send),
             _ if self.is_leaving => {}
             _ if self.is_overrun => return Err(Malformed::new("the client asks for more than it reads")),
-            Frame::Send(head) => self.send(head, payload)?,
+            Frame::Send(head) => self.send(head, payload.message()?)?,
+            Frame::Sends(head) => self.send_series(head, payload)?,
             Frame::Cancel { send } => self.cancel(send),
             Frame::Call { call, request } => self.call(call, request, payload, cx)?,
             frame => self.handle_receiving(frame, payload, cx)?,

@@ -9,7 +9,7 @@ use quinn::{Connection, ConnectionError, RecvStream, SendStream, VarInt};
 use super::*;
 use crate::client::dial::{reach, reach_any};
 use crate::client::settings::Settings;
-use crate::wire::{Frame, Place, Request, SendHead, SettlementHead, SpecHead, Tail, split_frame};
+use crate::wire::{Frame, Lane, Outbox, Place, Request, SendHead, SettlementHead, SpecHead, Tail, split_frame};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const TOKENS: [&str; 2] = ["first-0123456789", "second-0123456789"];
@@ -60,6 +60,16 @@ impl Raw {
 
     async fn send(&mut self, send: u64, outgoing: &Outgoing) {
         self.write(Frame::Send(SendHead::of(send, (send, send), outgoing)), Tail::Message(&outgoing.message)).await;
+    }
+
+    /// Sends them in one frame, numbered from `first`.
+    async fn send_series(&mut self, first: u64, to: &Destination, messages: &[Message]) {
+        let (mut outbox, mut bytes) = (Outbox::default(), Vec::new());
+        for (send, message) in (first..).zip(messages) {
+            outbox.send(Lane::None, send, (Some(send), 0), &Outgoing::new(to.clone(), message.clone()));
+        }
+        outbox.take(&mut bytes, &mut Vec::new());
+        self.main.0.write_all(&bytes).await.unwrap();
     }
 
     async fn open(&mut self, from: &Destination) {
@@ -205,6 +215,30 @@ async fn a_session_is_taken_over_by_its_own_users_later_connection_and_by_no_oth
     new.send(0, &order).await;
     new.expect("Stored").await;
     assert_eq!(bus.lookup(&order.destination).await.unwrap().depth, 2, "one from each user");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_send_of_a_series_meets_rights_limits_and_deduplication() {
+    let ((hub, bus, settings), orders) = (start().await, order("channel:orders").destination);
+    let (mut raw, three) = (Raw::user(&settings, 0, 0, 0).await, ["a", "b", "c"].map(Message::from));
+    let mut limits = jcoupling_core::QueueLimits::default();
+    limits.max_depth = Some(6);
+    bus.declare(&orders, limits).await.unwrap();
+    for first in [0, 0, 1] {
+        raw.send_series(first, &orders, &three).await;
+        raw.expect(&format!("Stored {{ first: {first}, count: 3 }}")).await;
+    }
+    assert_eq!((bus.lookup(&orders).await.unwrap().depth, hub.metrics().protocol_errors), (4, 0));
+
+    let forbidden = order("topic:a").destination;
+    raw.send_series(4, &orders, &[Message::new("").with_reply_to(forbidden)]).await;
+    raw.expect("permission-denied").await;
+    raw.send_series(5, &orders, &[Message::new("").with_correlation_id("c".repeat(256))]).await;
+    raw.expect("too-large").await;
+    raw.send_series(6, &orders, &three).await;
+    raw.expect("Stored { first: 6, count: 2 }").await;
+    bus.receiver(&orders).await.unwrap().receive().await.unwrap().ack().await.unwrap();
+    raw.expect("Stored { first: 8, count: 1 }").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

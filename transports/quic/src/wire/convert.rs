@@ -99,10 +99,22 @@ impl<'a> SendHead<'a> {
         }
     }
 
+    /// The head of a series's message `n`, from 0. A number that would be too high is `u64::MAX`.
+    #[inline]
+    pub fn nth(self, n: u64) -> Self {
+        let [send, sequence, behind] = [self.send, self.sequence, self.behind].map(|first| first.saturating_add(n));
+        Self { send, sequence, behind, ..self }
+    }
+
+    /// Whether it asks for nothing but to be stored.
+    pub fn only_stores(&self) -> bool {
+        !self.coupled && STAGES.get(usize::from(self.until)) == Some(&Stage::Sent) && self.subscription.is_none()
+    }
+
     /// `to` is `self.to`, which the caller may have read before.
     #[inline]
-    pub fn read(self, to: Destination, payload: Payload<'_>) -> Result<Outgoing, Malformed> {
-        let mut outgoing = Outgoing::new(to, payload.message()?);
+    pub fn read(self, to: Destination, message: Message) -> Result<Outgoing, Malformed> {
+        let mut outgoing = Outgoing::new(to, message);
         outgoing.time = time(self.coupled);
         outgoing.until = numbered(&STAGES, self.until, "stage")?;
         outgoing.create = self.create;

@@ -47,7 +47,8 @@ fn read(frame: Frame<'_>, payload: Payload<'_>) -> Result<(), Malformed> {
     assert_eq!(split_frame(&mut &again[..], usize::MAX), Ok(Some((frame, &[][..]))), "a frame survives a round trip");
     match frame {
         Frame::Welcome(terms) => drop(terms.capabilities()),
-        Frame::Send(head) => drop(head.read(head.to.read()?, payload)?),
+        Frame::Send(head) => drop(head.read(head.to.read()?, payload.message()?)?),
+        Frame::Sends(_) | Frame::Deliveries { .. } => read_series(payload.as_slice(), &mut Vec::new())?,
         Frame::Routed { .. } => drop(read_names(payload.as_slice())?),
         Frame::Step { step, .. } => drop(step.read(payload)?),
         Frame::Failed { failure, .. } | Frame::Refused { failure, .. } => drop(failure.read()),

@@ -56,6 +56,9 @@ pub(crate) enum Frame<'a> {
     Call { call: u64, request: Request<'a> },
     Done { call: u64 },
     Refused { call: u64, failure: FailureHead<'a> },
+
+    Sends(SendHead<'a>),
+    Deliveries { link: u64, head: DeliveryHead },
 }
 
 /// What a hub can do, and how much it takes.

@@ -6,6 +6,7 @@ mod decoder;
 pub(crate) mod exercise;
 mod frame;
 mod outbox;
+mod series;
 #[cfg(test)]
 mod tests;
 mod uploads;
@@ -16,6 +17,7 @@ pub(crate) use self::convert::{read_infos, read_names, write_infos, write_names}
 pub(crate) use self::decoder::{Decoder, Payload, split_frame};
 pub(crate) use self::frame::*;
 pub(crate) use self::outbox::{Lane, Outbox, Run};
+pub(crate) use self::series::read_series;
 
 /// Names this version of the protocol in the TLS handshake.
 pub(crate) const ALPN: &[u8] = b"jcoupling/1";

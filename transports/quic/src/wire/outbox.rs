@@ -8,9 +8,11 @@ use std::task::Waker;
 
 use bytes::Bytes;
 use foldhash::HashSet;
-use jcoupling_core::transport::Wakeups;
+use jcoupling_core::Message;
+use jcoupling_core::transport::{Incoming, Outgoing, Wakeups};
 
-use super::frame::{Frame, Tail, set_length};
+use super::frame::{DeliveryHead, Frame, SendHead, Tail, set_length};
+use super::series::{self, Likeness};
 use super::uploads::Uploads;
 use super::{MAX_INLINE, MAX_RUN, MIN_BLOB, Malformed};
 
@@ -65,6 +67,8 @@ enum Content {
 #[derive(Default)]
 pub(crate) struct Outbox {
     main: Vec<u8>,
+    /// Where the last frame in `main` starts, if it is a series that can take more.
+    series: Option<(usize, Likeness)>,
     /// Still growing; they follow `main` in this order.
     taken: Option<Range>,
     finished: Option<Range>,
@@ -93,6 +97,61 @@ impl Outbox {
         if is_long || self.is_blocked(lane) {
             let send = if let Frame::Send(head) = frame { Some(head.send) } else { None };
             self.hold(lane, send, start, is_long.then(|| tail.body().cloned().unwrap_or_default()));
+        }
+    }
+
+    /// `sequence` is a decoupled send's, and no send below `floor` will be repeated.
+    #[inline]
+    pub fn send(&mut self, lane: Lane, number: u64, (sequence, floor): (Option<u64>, u64), outgoing: &Outgoing) {
+        let head = || SendHead::of(number, sequence.map_or((0, 0), |sequence| (sequence, sequence - floor)), outgoing);
+        let Outgoing { destination, message, subscription, origin, .. } = outgoing;
+        if subscription.is_some() || origin.is_some() || !series::is_short(message) || self.is_blocked(lane) {
+            return self.push(lane, Frame::Send(head()), Tail::Message(message));
+        }
+        let next = (number + 1, sequence.map(|sequence| sequence + 1));
+        match &mut self.series {
+            Some((_, Likeness::Sends { send, sequence: expected, to, terms }))
+                if (*send, *expected) == (number, sequence)
+                    && to == destination
+                    && *terms == series::terms_of(outgoing) =>
+            {
+                (*send, *expected) = next;
+            }
+            _ => {
+                let (to, terms) = (destination.clone(), series::terms_of(outgoing));
+                self.begin_series(Frame::Sends(head()), Likeness::Sends { send: next.0, sequence: next.1, to, terms });
+            }
+        }
+        self.add_to_series(message);
+    }
+
+    #[inline]
+    pub fn deliver(&mut self, lane: Lane, link: u64, incoming: &Incoming) {
+        let (head, message) = (DeliveryHead::of(incoming), &incoming.message);
+        if !series::is_short(message) || self.is_blocked(lane) {
+            return self.push(lane, Frame::Deliver { link, head }, Tail::Message(message));
+        }
+        if !matches!(self.series, Some((_, Likeness::Deliveries { link: to, head: like })) if (to, like) == (link, head))
+        {
+            self.begin_series(Frame::Deliveries { link, head }, Likeness::Deliveries { link, head });
+        }
+        self.add_to_series(message);
+    }
+
+    fn begin_series(&mut self, frame: Frame<'_>, likeness: Likeness) {
+        self.seal();
+        self.series = Some((frame.write_head(Tail::None, &mut self.main), likeness));
+    }
+
+    /// The message overtakes the growing ranges, which are of other lanes.
+    #[inline]
+    fn add_to_series(&mut self, message: &Message) {
+        let Some((start, _)) = self.series else { return };
+        series::append(message, &mut self.main);
+        set_length(&mut self.main, start);
+        self.has_news = true;
+        if self.main.len() - start >= series::FULL {
+            self.series = None;
         }
     }
 
@@ -138,8 +197,10 @@ impl Outbox {
         }
     }
 
+    /// Ends all that is growing.
     #[inline]
     fn seal(&mut self) {
+        self.series = None;
         if self.taken.is_some() || self.finished.is_some() {
             for range in [self.taken.take(), self.finished.take()].into_iter().flatten() {
                 range.frame().write(Tail::None, &mut self.main);

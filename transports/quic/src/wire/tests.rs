@@ -1,7 +1,8 @@
 //! Golden bytes, and the outbox and decoder back to back.
 
 use bytes::Bytes;
-use jcoupling_core::Message;
+use jcoupling_core::transport::{Incoming, Outgoing, Tag};
+use jcoupling_core::{Message, Stage, Time};
 
 use super::exercise::{decode_anything, feed};
 use super::*;
@@ -91,6 +92,11 @@ fn golden() -> Vec<(Frame<'static>, &'static [u8])> {
         (call(Request::Delete { what: to, subscription }), b"\x20\x09\x07\x01\x01q\x01\x01s"),
         (Frame::Done { call: 9 }, b"\x21\x09"),
         (Frame::Refused { call: 9, failure }, b"\x22\x09\x01\x04full\x01c"),
+        (
+            Frame::Sends(SendHead { subscription: None, origin: None, ..send }),
+            b"\x23\x07\x05\x02\x01\x01q\x01\x03\x00\x01\xfb\x2c\x01\x00\x00",
+        ),
+        (Frame::Deliveries { link, head }, b"\x24\x01\x00\x02\x03\x01\x00"),
     ]
 }
 
@@ -186,6 +192,77 @@ fn acknowledgements_merge_and_replace_what_they_imply() {
     let mut main = Vec::new();
     outbox.take(&mut main, &mut Vec::new());
     assert_eq!(main, [with_length(b"\x13\x01\x64\x01"), with_length(b"\x14\x01\x01\x63")].concat());
+}
+
+#[test]
+fn the_bytes_of_a_series_never_change_and_a_cut_or_endless_one_is_refused() {
+    let (mut outbox, mut main) = (Outbox::default(), Vec::new());
+    let messages = [Message::new("x").with_id("i"), Message::new("yz").with_id("j")];
+    for message in &messages {
+        outbox.deliver(Lane::Key(0), 7, &Incoming::new(Tag(0), message.clone(), Time::Decoupled));
+    }
+    outbox.take(&mut main, &mut Vec::new());
+    let tail = b"\x07\0\x01\x01\x01i\0\0x\x08\0\x01\x01\x01j\0\0yz";
+    assert_eq!(main, with_length(&[b"\x24\x07\0\0\x01\0\0", &tail[..]].concat()));
+
+    let read = |tail: &[u8]| {
+        let mut read = Vec::new();
+        read_series(tail, &mut read).map(|()| read)
+    };
+    assert_eq!(read(tail).unwrap(), messages);
+    (1..tail.len()).for_each(|length| assert_eq!(read(&tail[..length]).is_ok(), length == 9, "{length}"));
+    assert!(read(&[&tail[..], &[0, 0]].concat()).is_err());
+    assert_eq!(read(&tail.repeat(2048)).unwrap().len(), 4096);
+    assert_eq!(read(&tail.repeat(2049)), Err(Malformed::new("a series is too long")));
+}
+
+#[test]
+fn sends_read_the_same_whether_or_not_they_share_a_frame() {
+    let (mut random, mut outbox) = (fastrand::Rng::with_seed(1), Outbox::default());
+    let mut outgoing = Outgoing::new("channel:a".parse().unwrap(), Message::new(""));
+    let (mut expected, mut main, mut number, mut sequence) = (Vec::new(), Vec::new(), 0, 0);
+    for _ in 0..5000 {
+        outgoing.message = Message::new(vec![number as u8; [0, 64, 64, 64, 900, 1100, 2000][random.usize(..7)]]);
+        match random.u8(..200) {
+            0 => outgoing.destination = ["channel:a", "address:a"][random.usize(..2)].parse().unwrap(),
+            1 => outgoing.time = [Time::Coupled, Time::Decoupled][random.usize(..2)],
+            2 => outgoing.until = [Stage::Sent, Stage::Response][random.usize(..2)],
+            3 => outgoing.create = random.bool(),
+            4 => outgoing.timeout = random.bool().then_some(std::time::Duration::from_secs(1)),
+            5 => outgoing.subscription = (random.u8(..4) == 0).then(|| "s".into()),
+            6 => outgoing.message = Message::new(vec![1; 3000]),
+            7 => outgoing.message = Message::new("").with_id("i".repeat(70_000)),
+            8 => number += 1,
+            9 => sequence += 1,
+            10 => outbox.extend(Lane::Key(1), Run::Ack { link: 1 }, number),
+            _ => {}
+        }
+        let own = (outgoing.time == Time::Decoupled).then_some(sequence);
+        outbox.send(Lane::Key(0), number, (own, 0), &outgoing);
+        expected.push((number, own.map(|own| (own, own)), format!("{outgoing:?}"), outgoing.message.clone()));
+        (number, sequence) = (number + 1, sequence + u64::from(own.is_some()));
+    }
+    outbox.take(&mut main, &mut Vec::new());
+    let (mut seen, mut frames) = (Vec::new(), 0);
+    let record = |frame: Frame<'_>, payload: Payload<'_>| {
+        let mut messages = Vec::new();
+        match frame {
+            Frame::Sends(_) => read_series(payload.as_slice(), &mut messages)?,
+            Frame::Send(_) => messages.push(payload.message()?),
+            _ => {}
+        }
+        let (Frame::Send(first) | Frame::Sends(first)) = frame else { return Ok(()) };
+        frames += 1;
+        for (head, message) in (0..).map(|n| first.nth(n)).zip(messages) {
+            let outgoing = head.read(head.to.read()?, message)?;
+            let identity = (!head.coupled).then_some((head.sequence, head.behind));
+            seen.push((head.send, identity, format!("{outgoing:?}"), outgoing.message));
+        }
+        Ok(())
+    };
+    feed(&mut Decoder::new(1 << 20), false, &main, record).unwrap();
+    assert!(seen == expected);
+    assert!(frames < expected.len() / 2, "{frames} frames");
 }
 
 #[test]

@@ -4,14 +4,17 @@ use std::collections::VecDeque;
 
 /// Items by ascending number. Removal leaves a hole, which keeps it O(1) in the middle too; there is
 /// never a hole at either end. An index is valid until the next change.
+#[derive(Debug)]
 pub struct SeqMap<T> {
     slots: VecDeque<(u64, Option<T>)>,
     len: usize,
+    /// How often it has run empty with capacity to spare.
+    emptyings: u8,
 }
 
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
-        Self { slots: VecDeque::new(), len: 0 }
+        Self { slots: VecDeque::new(), len: 0, emptyings: 0 }
     }
 }
 
@@ -26,12 +29,66 @@ impl<T> SeqMap<T> {
         self.len == 0
     }
 
+    /// The number must be above all that are in the map.
+    #[inline]
+    pub fn push(&mut self, seq: u64, item: T) {
+        self.len += 1;
+        self.slots.push_back((seq, Some(item)));
+    }
+
+    #[inline]
+    pub fn first(&self) -> Option<&T> {
+        self.slots.front()?.1.as_ref()
+    }
+
+    /// Like `remove_at(0)`, without copying the item.
+    #[inline]
+    pub fn drop_first(&mut self) {
+        if let Some((_, first)) = self.slots.front_mut() {
+            *first = None;
+            self.forget_first();
+        }
+    }
+
+    /// Pushes the first item on to another map, with as little copying as can be.
+    #[inline]
+    pub fn move_first<U>(&mut self, to: &mut SeqMap<U>, new_seq: u64, wrap: impl FnOnce(u64, T) -> U) {
+        to.slots.reserve(1);
+        if let Some((seq, first)) = self.slots.front_mut()
+            && let Some(item) = first.take()
+        {
+            to.push(new_seq, wrap(*seq, item));
+            self.forget_first();
+        }
+    }
+
+    #[inline]
+    fn forget_first(&mut self) {
+        // It is empty by now, and forgetting it spares reading it.
+        std::mem::forget(self.slots.pop_front());
+        self.after_removal();
+    }
+
+    #[inline]
+    fn after_removal(&mut self) {
+        self.len -= 1;
+        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > Self::SPARE {
+            self.tidy();
+        }
+    }
+
+    /// The number must not be in the map.
     #[inline]
     pub fn insert(&mut self, seq: u64, item: T) {
         self.len += 1;
         if self.slots.back().is_none_or(|(last, _)| *last < seq) {
             return self.slots.push_back((seq, Some(item)));
         }
+        self.insert_early(seq, item);
+    }
+
+    #[cold]
+    fn insert_early(&mut self, seq: u64, item: T) {
         let index = self.index_from(seq);
         if self.slots[index].0 == seq {
             self.slots[index].1 = Some(item);
@@ -43,9 +100,11 @@ impl<T> SeqMap<T> {
     /// The first index whose number is at least `seq`.
     #[inline]
     pub fn index_from(&self, seq: u64) -> usize {
-        match self.slots.front() {
-            Some((first, _)) if *first < seq => self.slots.partition_point(|(other, _)| *other < seq),
-            _ => 0,
+        let Some(ahead) = self.slots.front().and_then(|(first, _)| seq.checked_sub(*first)) else { return 0 };
+        // Numbers without gaps need no search.
+        match self.slots.get(ahead as usize) {
+            Some((found, _)) if *found == seq => ahead as usize,
+            _ => self.slots.partition_point(|(other, _)| *other < seq),
         }
     }
 
@@ -59,6 +118,11 @@ impl<T> SeqMap<T> {
     pub fn at(&self, index: usize) -> Option<(u64, &T)> {
         let (seq, item) = self.slots.get(index)?;
         Some((*seq, item.as_ref()?))
+    }
+
+    #[inline]
+    pub fn get(&self, seq: u64) -> Option<&T> {
+        self.slots[self.index_of(seq)?].1.as_ref()
     }
 
     #[inline]
@@ -81,10 +145,7 @@ impl<T> SeqMap<T> {
             (*seq, item.take())
         };
         let item = item?;
-        self.len -= 1;
-        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > Self::SPARE {
-            self.tidy();
-        }
+        self.after_removal();
         Some((seq, item))
     }
 
@@ -103,8 +164,10 @@ impl<T> SeqMap<T> {
         taken
     }
 
-    /// The capacity that an empty map may keep.
+    /// The capacity that an empty map may keep, and that it may keep for a while: a busy one runs empty
+    /// again and again, and would pay for its memory each time.
     const SPARE: usize = 4096;
+    const BUSY_SPARE: usize = 1 << 15;
 
     fn tidy(&mut self) {
         while self.slots.pop_front_if(|(_, item)| item.is_none()).is_some() {}
@@ -113,7 +176,8 @@ impl<T> SeqMap<T> {
             self.slots.retain(|(_, item)| item.is_some());
         }
         if self.len == 0 {
-            self.slots.shrink_to(Self::SPARE);
+            self.emptyings = self.emptyings.wrapping_add(1);
+            self.slots.shrink_to(if self.emptyings == 0 { Self::SPARE } else { Self::BUSY_SPARE });
         }
     }
 }
