@@ -1,38 +1,31 @@
-//! The redb database: its tables, opening it, and committing to it.
+//! The redb database: opening it, and committing to it.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry as MapEntry;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use jcoupling_core::Result;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableError};
 
 use super::directory::{DATABASE, Directory};
+use super::log::Log;
 use super::record;
-use crate::engine::{History, Op, Position, Recovered, Totals, Work};
+use super::tables::{DEFINITIONS, LOG, NEXT_SEQ, READY, STREAMS, TOTALS, Tables, read_totals, unreadable};
+use crate::engine::{History, Position, Recovered, Work};
 
-/// By queue and number.
-pub(super) const READY: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("ready");
-/// By queue, due time in microseconds, and number.
-pub(super) const DELAYED: TableDefinition<(u64, u64, u64), &[u8]> = TableDefinition::new("delayed");
-const DEFINITIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("definitions");
-const TOTALS: TableDefinition<u64, &[u8]> = TableDefinition::new("totals");
-const STREAMS: TableDefinition<u128, &[u8]> = TableDefinition::new("streams");
-/// The engine's next number is kept among the totals, under an id that no queue has.
-const NEXT_SEQ: u64 = 0;
 const CACHE_BYTES: usize = 32 << 20;
 
 pub struct Store {
     /// `None` after a failure, which redb recovers from only by being opened again.
     database: Option<Database>,
     scratch: Vec<u8>,
+    log: Log,
     /// Last, so that the lock outlives the database.
     directory: Directory,
 }
 
 impl Store {
     pub fn open(directory: Directory) -> Result<Self> {
-        let mut store = Self { database: None, scratch: Vec::new(), directory };
+        let mut store = Self { database: None, scratch: Vec::new(), log: Log::default(), directory };
         let path = store.directory.file(DATABASE);
         if store.directory.is_new {
             store.create()?;
@@ -51,7 +44,7 @@ impl Store {
             std::fs::remove_file(&path).map_err(|cause| self.directory.error("created", &cause))?;
         }
         if self.recover().is_err() {
-            self.commit(&Work::default())?;
+            self.fold(&Work::default())?;
         }
         self.directory.finish_creation().map_err(|cause| self.directory.error("created", &cause))
     }
@@ -66,7 +59,7 @@ impl Store {
         verb: &str,
         work: impl FnOnce(&Database, &mut Vec<u8>) -> Result<T, redb::Error>,
     ) -> Result<T> {
-        let Self { database, scratch, directory } = self;
+        let Self { database, scratch, directory, .. } = self;
         let result = catch_unwind(AssertUnwindSafe(|| {
             let open = match database.take() {
                 Some(open) => open,
@@ -134,85 +127,55 @@ impl Store {
         })
     }
 
-    /// Syncs before it returns. Repeating a commit that may have succeeded does no harm.
+    /// Folds the log that the last run left.
+    pub fn fold_old_log(&mut self) -> Result<()> {
+        self.log = self.with("read", |database, _| {
+            let (table, mut log) = (database.begin_read()?.open_table(LOG), Log::default());
+            if !matches!(table, Err(TableError::TableDoesNotExist(_))) {
+                for row in table?.iter()? {
+                    log.push(row?.1.value().to_vec());
+                }
+            }
+            Ok(log)
+        })?;
+        self.fold_log()
+    }
+
+    pub fn fold_log(&mut self) -> Result<()> {
+        if self.log.is_empty() { Ok(()) } else { self.fold(&Work::default()) }
+    }
+
+    /// Syncs before it returns, and leaves the tables complete if the work has loads. Repeating a commit that
+    /// may have succeeded does no harm.
     pub fn commit(&mut self, work: &Work) -> Result<()> {
-        self.with("written", |database, scratch| {
+        if work.ops.is_empty() && work.streams.is_empty() {
+            return if work.loads.is_empty() { Ok(()) } else { self.fold_log() };
+        }
+        let row = if work.loads.is_empty() { self.log.row_for(work, &mut self.scratch) } else { None };
+        let Some(row) = row else { return self.fold(work) };
+        let key = self.log.next_key();
+        self.with("written", |database, _| {
             let transaction = database.begin_write()?;
-            apply(&transaction, work, scratch)?;
+            transaction.open_table(LOG)?.insert(key, row.as_slice())?;
+            Ok(transaction.commit()?)
+        })?;
+        self.log.push(row);
+        Ok(())
+    }
+
+    /// Commits the log and then the work to the tables.
+    fn fold(&mut self, work: &Work) -> Result<()> {
+        let log = std::mem::take(&mut self.log);
+        let folded = self.with("written", |database, scratch| {
+            let transaction = database.begin_write()?;
+            let mut tables = Tables::open(&transaction)?;
+            log.fold_into(&mut tables)?;
+            tables.apply(work, scratch)?;
+            tables.finish()?;
+            transaction.delete_table(LOG)?;
             scratch.shrink_to(1 << 16);
             Ok(transaction.commit()?)
-        })
+        });
+        folded.inspect_err(|_| self.log = log)
     }
-}
-
-fn apply(transaction: &redb::WriteTransaction, work: &Work, scratch: &mut Vec<u8>) -> Result<(), redb::Error> {
-    let (mut ready, mut delayed) = (transaction.open_table(READY)?, transaction.open_table(DELAYED)?);
-    let (mut definitions, mut totals_table) = (transaction.open_table(DEFINITIONS)?, transaction.open_table(TOTALS)?);
-    let mut changed = BTreeMap::from([(NEXT_SEQ, Totals { ready: work.next_seq, ..Totals::default() })]);
-    for op in &work.ops {
-        let (queue, at) = match op {
-            Op::Define(definition) => {
-                definitions.insert(definition.id, record::encode_definition(definition).as_slice())?;
-                continue;
-            }
-            &Op::Remove(id) => {
-                definitions.remove(id)?;
-                ready.retain_in((id, 0)..=(id, u64::MAX), |_, _| false)?;
-                delayed.retain_in((id, 0, 0)..=(id, u64::MAX, u64::MAX), |_, _| false)?;
-                changed.insert(id, Totals::default());
-                continue;
-            }
-            Op::Put { queue, at, .. } | Op::Delete { queue, at, .. } => (*queue, *at),
-        };
-        let totals = match changed.entry(queue) {
-            MapEntry::Occupied(known) => known.into_mut(),
-            MapEntry::Vacant(unknown) => unknown.insert(read_totals(&totals_table, queue)?),
-        };
-        let count = if matches!(at, Position::Ready(_)) { &mut totals.ready } else { &mut totals.delayed };
-        if let Op::Put { entry, .. } = op {
-            record::encode_entry(queue, at, entry, scratch);
-            let is_new = match at {
-                Position::Ready(seq) => ready.insert((queue, seq), scratch.as_slice())?.is_none(),
-                Position::Delayed(due, seq) => {
-                    delayed.insert((queue, due.as_micros(), seq), scratch.as_slice())?.is_none()
-                }
-            };
-            *count += u64::from(is_new);
-            totals.bytes += u64::from(is_new) * entry.size();
-            totals.first_expiry = totals.first_expiry.into_iter().chain(entry.expiry()).min();
-        } else if let Op::Delete { size, .. } = op {
-            let was_there = match at {
-                Position::Ready(seq) => ready.remove((queue, seq))?.is_some(),
-                Position::Delayed(due, seq) => delayed.remove((queue, due.as_micros(), seq))?.is_some(),
-            };
-            *count = count.saturating_sub(was_there.into());
-            totals.bytes = totals.bytes.saturating_sub(u64::from(was_there) * size);
-        }
-    }
-    for (queue, totals) in changed {
-        if totals.ready + totals.delayed == 0 {
-            totals_table.remove(queue)?;
-        } else {
-            totals_table.insert(queue, record::encode_totals(totals).as_slice())?;
-        }
-    }
-    let mut streams = transaction.open_table(STREAMS)?;
-    for (stream, state) in &work.streams {
-        match state {
-            Some(state) => streams.insert(stream, record::encode_stream(state).as_slice())?,
-            None => streams.remove(stream)?,
-        };
-    }
-    Ok(())
-}
-
-fn read_totals(table: &impl ReadableTable<u64, &'static [u8]>, queue: u64) -> Result<Totals, redb::Error> {
-    match table.get(queue)? {
-        Some(bytes) => record::decode_totals(bytes.value()).ok_or_else(|| unreadable("a queue's totals")),
-        None => Ok(Totals::default()),
-    }
-}
-
-fn unreadable(what: &str) -> redb::Error {
-    redb::Error::Corrupted(format!("the record of {what} cannot be read"))
 }

@@ -4,9 +4,10 @@ use jcoupling_core::transport::Timestamp;
 use jcoupling_core::{Message, Result, Time};
 use redb::{ReadableDatabase, ReadableTable};
 
-use super::database::{DELAYED, READY, Store};
+use super::database::Store;
 use super::record::decode_entry;
-use crate::engine::{Entry, Filter, Load, Loaded, Position};
+use super::tables::{DELAYED, READY};
+use crate::engine::{Entry, Filter, Load, Loaded, Position, earliest};
 
 /// A search reads no more than this at a time, so that commits get their turn.
 const MAX_SCANNED_BYTES: usize = 4 << 20;
@@ -85,7 +86,7 @@ impl<'a> Page<'a> {
             self.kept_bytes += entry.size();
             loaded.entries.push((at, entry));
         } else {
-            loaded.next_time = loaded.next_time.into_iter().chain(entry.expiry()).min();
+            loaded.next_time = earliest(loaded.next_time, entry.expiry());
         }
         true
     }

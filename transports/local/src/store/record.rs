@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use bincode::config::{self, Configuration, Limit, LittleEndian, Varint};
-use bincode::{Decode, Encode};
+use bincode::{BorrowDecode, Decode, Encode};
 use bytes::Bytes;
 use jcoupling_core::transport::{Timestamp, any_destination, encode_head};
 use jcoupling_core::{Message, Overflow, QueueLimits, Selector, Time};
@@ -29,6 +29,24 @@ struct DefinitionRecord {
     limits: Option<(Option<u64>, Option<u64>, bool)>,
     subscription: Option<String>,
     selector: Option<String>,
+}
+
+/// A row of the log is a sequence of these. `at` is the due time of a delayed message, and the number.
+#[derive(Debug, PartialEq, Encode, BorrowDecode)]
+pub enum Change<'a> {
+    NextSeq(u64),
+    Put { queue: u64, at: (Option<u64>, u64), size: u64, expiry: Option<u64>, record: &'a [u8] },
+    Delete { queue: u64, at: (Option<u64>, u64), size: u64 },
+    Stream { id: u128, state: Option<&'a [u8]> },
+}
+
+pub fn decode_changes<'a>(mut row: &'a [u8], changes: &mut Vec<Change<'a>>) -> Option<()> {
+    while !row.is_empty() {
+        let (change, length) = bincode::borrow_decode_from_slice(row, CONFIG).ok()?;
+        changes.push(change);
+        row = &row[length..];
+    }
+    Some(())
 }
 
 pub fn history_flags(history: History) -> u8 {
@@ -120,7 +138,7 @@ fn encode(value: impl Encode) -> Vec<u8> {
     bytes
 }
 
-fn append(value: impl Encode, out: &mut Vec<u8>) {
+pub fn append(value: impl Encode, out: &mut Vec<u8>) {
     bincode::encode_into_std_write(value, out, CONFIG).expect("writing plain values to memory cannot fail");
 }
 
@@ -155,5 +173,21 @@ mod tests {
         assert_eq!(decode_definition(1, &encode_definition(&definition)), Some(definition));
         assert_eq!(encode_totals(Totals { ready: 1, delayed: 2, bytes: 3, first_expiry: None }), [1, 2, 3, 0]);
         assert_eq!(encode_stream(&StreamState { last_used: 1, floor: 2, runs: [(3, 4)].into() }), [1, 2, 1, 3, 4]);
+    }
+
+    #[test]
+    fn the_bytes_of_the_log_never_change() {
+        let changes = [
+            Change::NextSeq(9),
+            Change::Put { queue: 1, at: (Some(2), 3), size: 4, expiry: Some(5), record: b"r" },
+            Change::Delete { queue: 1, at: (None, 3), size: 4 },
+            Change::Stream { id: 6, state: Some(b"s") },
+        ];
+        let (mut row, mut read) = (Vec::new(), Vec::new());
+        changes.iter().for_each(|change| append(change, &mut row));
+        assert_eq!(row, b"\x00\x09\x01\x01\x01\x02\x03\x04\x01\x05\x01r\x02\x01\x00\x03\x04\x03\x06\x01\x01s");
+        decode_changes(&row, &mut read).unwrap();
+        assert_eq!(read, changes);
+        assert_eq!(decode_changes(&row[..row.len() - 1], &mut read), None);
     }
 }

@@ -19,6 +19,8 @@ pub fn write(mut store: Store, broker: &Broker) {
             return;
         }
         if is_last {
+            // If this fails, the next run folds the log.
+            let _ = store.fold_log();
             return journal::remove(store.directory());
         }
         for load in work.loads {
@@ -41,8 +43,7 @@ fn next_work(broker: &Broker) -> (Work, bool) {
 /// Tries until it works, as it will when a full disk has room again. False if the engine shut down first.
 fn commit(store: &mut Store, broker: &Broker, work: &mut Work) -> bool {
     let mut pause = FIRST_RETRY;
-    while !work.ops.is_empty() || !work.streams.is_empty() {
-        let Err(error) = store.commit(work) else { break };
+    while let Err(error) = store.commit(work) {
         if pause == FIRST_RETRY {
             tracing::error!(%error, "sends are refused until the store can be written again");
         }
