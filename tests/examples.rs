@@ -9,14 +9,23 @@ use tokio::process::Command;
 
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Where Cargo puts the binary of each example, whether that is one file or a folder with a `main.rs`.
-fn binaries() -> Vec<PathBuf> {
+/// The one example that takes no URL.
+const OWN_TRANSPORT: &str = "own_transport";
+
+/// Where Cargo puts an example's binary.
+fn binary(name: impl AsRef<Path>) -> PathBuf {
     let built = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("examples");
+    built.join(name).with_extension(std::env::consts::EXE_EXTENSION)
+}
+
+/// Every other example, whether that is one file or a folder with a `main.rs`.
+fn binaries() -> Vec<PathBuf> {
     let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("examples").read_dir().unwrap();
     let mut binaries: Vec<_> = sources
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension() == Some("rs".as_ref()) || path.join("main.rs").exists())
-        .map(|path| built.join(path.file_stem().unwrap()).with_extension(std::env::consts::EXE_EXTENSION))
+        .filter(|path| !path.ends_with(OWN_TRANSPORT))
+        .map(|path| binary(path.file_stem().unwrap()))
         .collect();
     binaries.sort();
     assert!(!binaries.is_empty());
@@ -81,4 +90,9 @@ async fn examples_take_their_transport_from_the_environment() {
         let failure = run(&binary, Some("nowhere://")).await.expect_err(&binary.display().to_string());
         assert!(failure.contains("nowhere://"), "{}: {failure}", binary.display());
     }
+}
+
+#[tokio::test]
+async fn the_example_transport_passes_the_conformance_suite() {
+    run(&binary(OWN_TRANSPORT), None).await.unwrap();
 }
