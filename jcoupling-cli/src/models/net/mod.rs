@@ -17,15 +17,26 @@ use crate::exit::{Failure, Status};
 
 const LARGEST_FILE: u64 = 256 << 20;
 
+pub const EXAMPLES: &str = "\
+Examples:
+  jcoupling net check workflow.pnml --final end --json
+  jcoupling net verify C14 handshake
+  jcoupling net export C14 --format dot | dot -Tsvg > c14.svg
+  jcoupling net synthesize --example";
+
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Explore a place/transition net: states, deadlock, weak termination and bounds.
+    #[command(after_help = EXAMPLES)]
     Check(check::Arguments),
     /// Check the properties of the built-in nets.
+    #[command(after_help = EXAMPLES)]
     Verify(verify::Arguments),
     /// Write a built-in net or a PNML file as DOT or PNML.
+    #[command(after_help = EXAMPLES)]
     Export(export::Arguments),
     /// Compute the controller that lets services and their mediator always terminate.
+    #[command(after_help = EXAMPLES)]
     Synthesize(synthesize::Arguments),
 }
 

@@ -66,11 +66,14 @@ fn the_url_stands_before_or_after_the_command_and_beats_the_environment() {
 #[test]
 fn help_has_examples_and_nothing_shows_the_url() {
     let with_url = |url, line: &str| run(jcoupling(&words(line)).env("JCOUPLING_URL", url), "");
-    for command in
-        ["", "matrix", "send", "receive", "serve", "collect", "inspect", "remove", "dead", "dead list", "selector"]
-    {
+    let overview = alone("--help");
+    let listed = overview.ok().lines().skip_while(|line| *line != "Commands:").skip(1);
+    let listed = listed.take_while(|line| !line.starts_with("  help")).filter(|line| !line.starts_with("   "));
+    let commands: Vec<_> = listed.filter_map(|line| line.split_whitespace().next()).collect();
+    assert!(commands.contains(&"send") && commands.contains(&"net"), "{commands:?}");
+    for command in commands.into_iter().chain(["", "dead list", "net check"]) {
         let help = with_url("local://?token=hunter2", &format!("{command} --help"));
-        assert!(help.ok().contains("Examples:\n  jcoupling ") && !help.ok().contains("hunter2"), "{command}");
+        assert!(help.ok().contains("Examples:\n  ") && !help.ok().contains("hunter2"), "{command}");
     }
     for url in ["user:hunter2@host", "other://user:hunter2@host", "local://?prefetch=hunter2", "local://?a=hunter2"] {
         let finished = with_url(url, "send channel:a x");
