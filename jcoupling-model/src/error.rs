@@ -8,6 +8,7 @@ use std::fmt::{self, Display};
 pub enum Error {
     /// A limit was reached first. Nothing follows about the net, good or bad.
     #[error("undecided: {limit} was reached after {explored} states")]
+    #[non_exhaustive]
     Undecided {
         /// How many states had been found.
         explored: usize,
@@ -16,6 +17,7 @@ pub enum Error {
     },
     /// A file is malformed, or uses a feature that is not supported.
     #[error("line {line}: {cause}")]
+    #[non_exhaustive]
     Syntax {
         /// The line, counted from 1.
         line: usize,
