@@ -6,7 +6,7 @@ use std::task::{Poll, Waker};
 
 use super::Delivery;
 use super::inbox::Inbox;
-use super::stock::{Popped, Stock};
+use super::stock::Stock;
 use crate::bus::Bus;
 use crate::call::Call;
 use crate::dead_letter::DeadReason;
@@ -60,31 +60,33 @@ impl Endpoint {
             return Poll::Ready(Ok(Delivery::new(self.clone(), incoming)));
         }
         loop {
-            let (found, refresh) = self.inbox.with(|stock| look(stock, &mut if_empty));
-            let accepted = found.map_ok(|popped| self.accept(popped));
+            let mut found = None;
+            let Look { is_news, refresh, ended } = self.inbox.with(|stock| look(stock, &mut if_empty, &mut found));
+            let is_good = found.as_ref().map(|incoming| self.accept(incoming, is_news));
             if refresh {
                 self.link.refresh();
             }
-            match accepted {
-                Poll::Ready(Ok(None)) => {}
-                Poll::Ready(Ok(Some(incoming))) => return Poll::Ready(Ok(Delivery::new(self.clone(), incoming))),
-                Poll::Ready(Err(error)) => return Poll::Ready(Err(error)),
-                Poll::Pending => return Poll::Pending,
+            match found {
+                Some(incoming) if is_good == Some(true) => {
+                    return Poll::Ready(Ok(Delivery::new(self.clone(), incoming)));
+                }
+                Some(_) => {}
+                None => return ended.map_or(Poll::Pending, |why| Poll::Ready(Err(why))),
             }
         }
     }
 
-    /// Tells the transport that a message is taken, unless it has expired meanwhile.
+    /// Tells the transport that a message is taken, if that is news. False if it has expired meanwhile.
     #[inline]
-    fn accept(&self, Popped { incoming, is_news }: Popped) -> Option<Incoming> {
+    fn accept(&self, incoming: &Incoming, is_news: bool) -> bool {
         if (is_news || incoming.time == Time::Decoupled) && incoming.message.is_expired() {
             self.reject_expired(incoming.tag);
-            return None;
+            return false;
         }
         if is_news {
             self.link.taken(incoming.tag);
         }
-        Some(incoming)
+        true
     }
 
     pub(super) fn reject_expired(&self, tag: Tag) {
@@ -110,12 +112,13 @@ impl Endpoint {
     pub(super) fn claim(&self, wanted: usize) -> usize {
         let mut taken = Vec::new();
         loop {
-            let next = self.inbox.with(|stock| match (taken.len() < wanted).then(|| stock.pop()).flatten() {
-                Some(popped) => Ok(popped),
-                None => Err(stock.add_claim(wanted, std::mem::take(&mut taken))),
+            let mut found = None;
+            let next = self.inbox.with(|stock| {
+                let is_news = taken.len() < wanted && stock.pop(&mut found);
+                if found.is_some() { Ok(is_news) } else { Err(stock.add_claim(wanted, std::mem::take(&mut taken))) }
             });
             match next {
-                Ok(popped) => taken.extend(self.accept(popped)),
+                Ok(is_news) => taken.extend(found.filter(|incoming| self.accept(incoming, is_news))),
                 Err(key) => {
                     self.link.refresh();
                     return key;
@@ -179,24 +182,33 @@ impl Endpoint {
     }
 }
 
-/// Returns what there is for a receive, and whether the credit changed.
+#[derive(Default)]
+struct Look {
+    /// Whether the transport has yet to hear that the message which was found is taken.
+    is_news: bool,
+    /// Whether the credit changed.
+    refresh: bool,
+    ended: Option<Error>,
+}
+
+/// Puts what there is for a receive into `found`, which spares copying it about.
 #[inline]
-fn look(stock: &mut Stock, if_empty: &mut IfEmpty<'_>) -> (Poll<Result<Popped>>, bool) {
+fn look(stock: &mut Stock, if_empty: &mut IfEmpty<'_>, found: &mut Option<Incoming>) -> Look {
     let mut was_demand = stock.polled;
     if let IfEmpty::Wait(waiter, waker) = if_empty
         && let Some(id) = **waiter
     {
         if stock.keep_waiting(id, waker) {
-            return (Poll::Pending, false);
+            return Look::default();
         }
         stock.remove_waiter(id);
         **waiter = None;
     }
-    if let Some(popped) = stock.pop() {
-        return (Poll::Ready(Ok(popped)), was_demand || stock.owes_credit());
-    }
-    if let Some(why) = &stock.ended {
-        return (Poll::Ready(Err(why.clone())), false);
+    let is_news = stock.pop(found);
+    if found.is_some() {
+        return Look { is_news, refresh: was_demand || stock.owes_credit(), ended: None };
+    } else if stock.ended.is_some() {
+        return Look { ended: stock.ended.clone(), ..Look::default() };
     }
     match if_empty {
         IfEmpty::Wait(waiter, waker) => {
@@ -209,5 +221,5 @@ fn look(stock: &mut Stock, if_empty: &mut IfEmpty<'_>) -> (Poll<Result<Popped>>,
             stock.polled = true;
         }
     }
-    (Poll::Pending, !was_demand)
+    Look { refresh: !was_demand, ..Look::default() }
 }

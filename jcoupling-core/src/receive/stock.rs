@@ -24,13 +24,6 @@ pub(super) struct Claim {
     pub waker: Option<Waker>,
 }
 
-/// A message on its way out of the stock.
-pub(super) struct Popped {
-    pub incoming: Incoming,
-    /// Whether the transport has yet to hear that it was taken.
-    pub is_news: bool,
-}
-
 #[derive(Default)]
 pub(super) struct Stock {
     /// Delivered by the transport and not taken.
@@ -74,6 +67,7 @@ impl Stock {
             && self.returned.is_empty()
     }
 
+    #[inline]
     pub fn deliver(&mut self, incoming: Incoming, wakeups: &mut Wakeups) -> Handover {
         if self.ended.is_some() || !self.returned.is_empty() {
             self.returned.push(incoming.tag);
@@ -93,31 +87,35 @@ impl Stock {
         self.held_bytes += incoming.message.size();
         self.held_on_demand += usize::from(incoming.on_demand);
         self.held.push_back(incoming);
-        self.share_out(wakeups);
+        self.wake_waiters(wakeups);
         Handover::Held
     }
 
-    pub fn pop(&mut self) -> Option<Popped> {
-        let popped = match self.kept.pop_front() {
-            Some(incoming) => Popped { incoming, is_news: false },
-            None => {
-                let incoming = self.unhold(0)?;
-                self.takes_since_tick += 1;
-                self.takes_since_credit += 1;
-                self.bytes_since_credit += incoming.message.size();
-                Popped { incoming, is_news: true }
-            }
-        };
-        self.polled = false;
-        Some(popped)
+    /// Puts the next message into `found`. Returns whether the transport has yet to hear that it was taken.
+    #[inline]
+    pub fn pop(&mut self, found: &mut Option<Incoming>) -> bool {
+        if !self.kept.is_empty() {
+            (*found, self.polled) = (self.kept.pop_front(), false);
+            return false;
+        }
+        let Some(first) = self.held.front() else { return false };
+        let size = first.message.size();
+        self.held_bytes -= size;
+        self.held_on_demand -= usize::from(first.on_demand);
+        self.takes_since_tick += 1;
+        self.takes_since_credit += 1;
+        self.bytes_since_credit += size;
+        (*found, self.polled) = (self.held.pop_front(), false);
+        true
     }
 
     /// Whether the last `pop` changed the credit enough to tell the transport.
+    #[inline]
     pub fn owes_credit(&self) -> bool {
         let left_a_waiter_short = self.woken > self.kept.len() + self.held.len();
         left_a_waiter_short
             || self.window > 0
-                && (self.takes_since_credit * 2 >= self.window || self.bytes_since_credit * 2 >= PREFETCH_BYTES)
+                && (self.takes_since_credit * 4 >= self.window || self.bytes_since_credit * 2 >= PREFETCH_BYTES)
     }
 
     pub fn credit(&mut self, returned: &mut Vec<Tag>) -> Credit {
@@ -270,6 +268,11 @@ impl Stock {
                 self.open_claims.pop_front();
             }
         }
+        self.wake_waiters(wakeups);
+    }
+
+    #[inline]
+    fn wake_waiters(&mut self, wakeups: &mut Wakeups) {
         while self.woken < self.waiters.len().min(self.kept.len() + self.held.len()) {
             wakeups.take_from(&mut self.waiters[self.woken].waker);
             self.woken += 1;
@@ -285,7 +288,7 @@ impl Stock {
     }
 
     fn unhold(&mut self, position: usize) -> Option<Incoming> {
-        let incoming = if position == 0 { self.held.pop_front() } else { self.held.remove(position) }?;
+        let incoming = self.held.remove(position)?;
         self.held_bytes -= incoming.message.size();
         self.held_on_demand -= usize::from(incoming.on_demand);
         Some(incoming)

@@ -69,6 +69,7 @@ impl SendCall<'_> {
     }
 
     /// Starts the send, and returns its handle at once.
+    #[inline]
     pub fn start(self) -> Result<Pending<Receipt>> {
         self.0.start_in(None)
     }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handles::Tracked;
-use super::progress::Progress;
 use super::results::Conclusion;
 use super::{Pending, Receipt, Sender};
 use crate::bus::{Bus, require};
@@ -43,13 +42,13 @@ pub(super) struct Draft<'a> {
 
 pub(super) enum Submitted {
     Stored(MessageId),
-    /// The caller must arm it, and release it in the end.
+    /// The caller must release it in the end.
     Tracked(SendId),
 }
 
 impl Draft<'_> {
     /// Begins the send. With `short_cut`, one that is done at once is not tracked.
-    #[inline]
+    #[inline(always)]
     pub fn submit(mut self, thread: Thread, short_cut: bool, subscription: Option<Arc<str>>) -> Result<Submitted> {
         if let Err(error) = self.check() {
             return Err(error.of_send(self.destination, Outcome::NotDelivered, &self.message));
@@ -70,26 +69,23 @@ impl Draft<'_> {
                 Err(back) => message = back,
             }
         }
-        let progress = Progress::new(destination.clone(), message.clone(), terms);
-        let buffer = (thread == Thread::NonBlocking).then(|| sender.buffer.clone());
-        let id = outbound.tracker.insert(progress, buffer, span)?;
-        let Terms { time, until, timeout, .. } = terms;
-        let destination = destination.clone();
-        outbound
-            .link
-            .send(id, Outgoing { destination, message, time, until, create, timeout, subscription, origin: None });
-        Ok(Submitted::Tracked(id))
+        let buffer = (thread == Thread::NonBlocking).then_some(&sender.buffer);
+        let (Terms { time, until, timeout, .. }, destination) = (terms, destination.clone());
+        let outgoing = Outgoing { destination, message, time, until, create, timeout, subscription, origin: None };
+        outbound.send(outgoing, terms, buffer, span).map(Submitted::Tracked)
     }
 
     /// Begins the send, and returns the handle that owns it.
+    #[inline]
     pub fn begin<T: Conclusion>(self, thread: Thread, subscription: Option<Arc<str>>) -> Result<Pending<T>> {
         let bus = &self.sender.bus;
         Ok(match self.submit(thread, T::SHORT_CUT, subscription)? {
             Submitted::Stored(id) => Pending::stored(id),
-            Submitted::Tracked(id) => Pending::tracked(Tracked::arm(bus.clone(), id, thread)),
+            Submitted::Tracked(id) => Pending::tracked(Tracked::new(bus.clone(), id, thread)),
         })
     }
 
+    #[inline]
     pub fn start_in(self, subscription: Option<Arc<str>>) -> Result<Pending<Receipt>> {
         self.begin(Thread::NonBlocking, subscription)
     }

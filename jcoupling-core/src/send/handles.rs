@@ -63,7 +63,7 @@ impl<T: Conclusion> Future for SendFuture<'_, T> {
             Phase::Yielding(result) => return Poll::Ready(result),
             Phase::Done => return Poll::Ready(Err(already_read())),
         };
-        let Poll::Ready(result) = awaited.0.poll_result(awaited.1, is_new, cx) else {
+        let Poll::Ready(result) = awaited.0.poll_result(awaited.1, cx) else {
             self.0 = Phase::Waiting(awaited);
             return Poll::Pending;
         };
@@ -94,8 +94,8 @@ pub(super) struct Tracked {
 }
 
 impl Tracked {
-    pub fn arm(bus: Bus, id: SendId, thread: Thread) -> Self {
-        bus.0.outbound.arm(id);
+    #[inline]
+    pub fn new(bus: Bus, id: SendId, thread: Thread) -> Self {
         let on_drop = Some(if thread == Thread::Blocking { Owner::Nobody } else { Owner::Detached });
         Self { bus, id, on_drop }
     }
@@ -110,6 +110,7 @@ impl Tracked {
 }
 
 impl Drop for Tracked {
+    #[inline]
     fn drop(&mut self) {
         if let Some(owner) = self.on_drop {
             self.outbound().release(self.id, owner);
@@ -204,7 +205,7 @@ impl<T: Conclusion> Future for Pending<T> {
         match &mut self.get_mut().0 {
             State::Ready(result) => Poll::Ready(result.take().unwrap_or_else(|| Err(already_read()))),
             State::Tracked(tracked) => {
-                let result = ready!(tracked.outbound().poll_result(tracked.id, false, cx));
+                let result = ready!(tracked.outbound().poll_result(tracked.id, cx));
                 tracked.on_drop = None;
                 Poll::Ready(result)
             }
@@ -226,7 +227,7 @@ impl Replies {
     pub(super) fn begin(draft: Draft<'_>, thread: Thread) -> Result<Self> {
         let bus = draft.sender.bus.clone();
         match draft.submit(thread, false, None)? {
-            Submitted::Tracked(id) => Ok(Self { tracked: Tracked::arm(bus, id, thread), fetched: SmallVec::new() }),
+            Submitted::Tracked(id) => Ok(Self { tracked: Tracked::new(bus, id, thread), fetched: SmallVec::new() }),
             Submitted::Stored(_) => Err(already_read()),
         }
     }

@@ -9,6 +9,7 @@ mod outbound;
 mod progress;
 mod results;
 mod sender;
+mod slots;
 mod tracker;
 
 pub use self::builders::{GatherCall, RequestCall, SendCall};

@@ -2,14 +2,13 @@
 
 use std::collections::HashSet;
 use std::future::poll_fn;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::clock::micros;
 use super::draft::Terms;
-use super::progress::Progress;
 use super::results::Conclusion;
 use super::tracker::{Buffer, Owner, Slot, Table, Tracker};
 use crate::call::Call;
@@ -18,7 +17,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::options::Options;
 use crate::pattern::{Stage, Time};
 use crate::span::LeanSpan;
-use crate::transport::{Alarm, Failure, Integrator, Outgoing, SendId, SendLink, Timestamp, Wakeups};
+use crate::transport::{Alarm, Failure, Integrator, Outgoing, SendId, SendLink, Wakeups};
 
 /// How long a transport has to say how a withdrawn send ended.
 const GRACE: Duration = Duration::from_secs(2);
@@ -56,29 +55,30 @@ impl Outbound {
         self.tracker.table.lock().slots.len()
     }
 
-    /// Starts a send's clock. This follows `SendLink::send`, so that no cancel can overtake that.
-    pub(super) fn arm(&self, id: SendId) {
-        self.arm_locked(&mut self.tracker.table.lock(), id);
-    }
-
+    /// Tracks a send, and hands it to the transport. The caller must release it in the end.
     #[inline]
-    fn arm_locked(&self, table: &mut Table, id: SendId) {
-        let Some(sent_at) = table.slot(id).map(|slot| slot.progress.message.stamped_at()) else { return };
-        let now = table.clock.at(sent_at);
-        let Some(slot) = table.slot(id).filter(|slot| !slot.progress.is_finished()) else { return };
-        let progress = &slot.progress;
-        slot.deadline = progress.terms.timeout.map(|limit| now.saturating_add(micros(limit)));
-        let expiry = progress.message.expires_at().filter(|_| progress.terms.time == Time::Coupled);
-        let expiry = expiry.map(|time| now.saturating_add(micros(Timestamp::from(time).since(sent_at))));
-        slot.due = slot.deadline.into_iter().chain(expiry).min();
-        if let Some(due) = slot.due {
-            self.tracker.ring_by(table, due);
+    pub(super) fn send(
+        &self,
+        outgoing: Outgoing,
+        terms: Terms,
+        buffer: Option<&Arc<Buffer>>,
+        span: LeanSpan,
+    ) -> Result<SendId> {
+        let stops = self.tracker.stops.load(Relaxed);
+        let id = self.tracker.insert(&outgoing.destination, &outgoing.message, terms, buffer, span)?;
+        self.link.send(id, outgoing);
+        // If it was given up just now, the transport may have had the cancel first, and ignored it.
+        if self.tracker.stops.load(SeqCst) != stops
+            && self.with_slot(id, |slot| slot.progress.is_stopped()) == Some(true)
+        {
+            self.link.cancel(id);
         }
+        Ok(id)
     }
 
     /// Yields the result once the send is finished, and frees its slot.
     #[inline]
-    pub(super) fn poll_result<T: Conclusion>(&self, id: SendId, arm: bool, cx: &mut Context<'_>) -> Poll<Result<T>> {
+    pub(super) fn poll_result<T: Conclusion>(&self, id: SendId, cx: &mut Context<'_>) -> Poll<Result<T>> {
         let mut table = self.tracker.table.lock();
         let Some(slot) = table.slot(id) else { return Poll::Ready(Err(already_read())) };
         if slot.progress.is_finished() {
@@ -87,9 +87,6 @@ impl Outbound {
             return Poll::Ready(result);
         }
         slot.wake_with(cx);
-        if arm {
-            self.arm_locked(&mut table, id);
-        }
         Poll::Pending
     }
 
@@ -112,6 +109,7 @@ impl Outbound {
         let Some(slot) = table.slot(id).filter(running) else { return false };
         slot.progress.stop(why);
         slot.due = Some(due);
+        self.tracker.stops.fetch_add(1, SeqCst);
         if !self.tracker.changed(table, id, wakeups) {
             self.tracker.ring_by(table, due);
         }
@@ -143,7 +141,7 @@ impl Outbound {
         let now = table.clock.now();
         table.alarm_due = None;
         let is_due = |slot: &Slot| !slot.progress.is_finished() && slot.due.is_some_and(|due| due <= now);
-        let mut due: Vec<_> = table.slots.iter().filter(|(_, slot)| is_due(slot)).map(|(_, slot)| slot.id).collect();
+        let mut due: Vec<_> = table.slots.iter().filter(|slot| is_due(slot)).map(|slot| slot.id).collect();
         // Latest first: withdrawing an earlier message must not let a later one through that is also late.
         due.sort_unstable_by(|a, b| b.cmp(a));
         for id in due {
@@ -163,16 +161,13 @@ impl Outbound {
             };
             stopped.extend(self.stop_locked(&mut table, id, why, &mut wakeups).then_some(id));
         }
-        let next =
-            table.slots.iter().filter(|(_, slot)| !slot.progress.is_finished()).filter_map(|(_, slot)| slot.due).min();
+        let next = table.slots.iter().filter(|slot| !slot.progress.is_finished()).filter_map(|slot| slot.due).min();
         if let Some(next) = next {
             // Resting ten times as long as the scan took keeps many close deadlines from costing n².
             let rested = now + (table.clock.now() - now) * 10;
             self.tracker.ring_by(&mut table, next.max(rested));
         }
-        if table.slots.is_empty() {
-            table.slots.shrink_to_fit();
-        }
+        table.slots.shrink();
         drop(table);
         stopped.into_iter().for_each(|id| self.link.cancel(id));
         self.send_orphans();
@@ -183,13 +178,8 @@ impl Outbound {
         for letter in orphans {
             let outgoing = Outgoing::new(Destination::dead_letters(), letter.into_message());
             let terms = Terms::new(Stage::Sent, self.send_timeout);
-            let progress = Progress::new(outgoing.destination.clone(), outgoing.message.clone(), terms);
-            match self.tracker.insert(progress, Some(self.own_buffer.clone()), LeanSpan::default()) {
-                Ok(id) => {
-                    self.link.send(id, outgoing);
-                    self.arm(id);
-                    self.release(id, Owner::Detached);
-                }
+            match self.send(outgoing, terms, Some(&self.own_buffer), LeanSpan::default()) {
+                Ok(id) => self.release(id, Owner::Detached),
                 Err(error) => tracing::warn!(%error, "an unread fault could not go to the dead letters"),
             }
         }
@@ -262,16 +252,19 @@ impl Outbound {
     /// The destinations from which a handler of this bus is waiting for something.
     pub fn awaited_by_handlers(&self) -> HashSet<Destination> {
         let table = self.tracker.table.lock();
-        let awaited = table.slots.iter().filter(|(_, slot)| slot.by_handler && !slot.progress.is_finished());
-        awaited.map(|(_, slot)| slot.progress.destination.clone()).collect()
+        let awaited = table.slots.iter().filter(|slot| slot.by_handler && !slot.progress.is_finished());
+        awaited.map(|slot| slot.progress.destination.clone()).collect()
     }
 
     /// The unfinished sends of which this is true, latest first.
     fn ids_where(&self, wanted: impl Fn(&Slot) -> bool) -> Vec<SendId> {
         let table = self.tracker.table.lock();
-        let slots = table.slots.iter().map(|(_, slot)| slot);
-        let mut ids: Vec<_> =
-            slots.filter(|slot| !slot.progress.is_finished() && wanted(slot)).map(|slot| slot.id).collect();
+        let mut ids: Vec<_> = table
+            .slots
+            .iter()
+            .filter(|slot| !slot.progress.is_finished() && wanted(slot))
+            .map(|slot| slot.id)
+            .collect();
         ids.sort_unstable_by(|a, b| b.cmp(a));
         ids
     }

@@ -46,7 +46,7 @@ impl Progress {
             terms,
             results: SmallVec::new(),
             unread_bytes: 0,
-            copies: smallvec![CopyState::default()],
+            copies: SmallVec::from_buf_and_len([CopyState::default(); 4], 1),
             subscribers: None,
             unfinished: 1,
             unsent: 1,
@@ -82,6 +82,7 @@ impl Progress {
         self.copies.get(copy as usize).is_some_and(|copy| !copy.finished)
     }
 
+    #[inline(always)]
     pub(super) fn apply(&mut self, report: Report) {
         match report {
             Report::Routed(subscribers) if self.subscribers.is_none() && self.unsent == 1 => {
@@ -146,6 +147,7 @@ impl Progress {
         self.subscribers.as_ref()?.get(copy).cloned()
     }
 
+    #[inline(always)]
     fn step(&mut self, copy: usize, step: Step) {
         let wants_response = self.terms.until == Stage::Response;
         match step {
@@ -213,6 +215,7 @@ impl Progress {
         self.finish(copy, Err(error));
     }
 
+    #[inline(always)]
     fn finish(&mut self, copy: usize, result: Result<Reply>) {
         self.unsent -= usize::from(self.copies[copy].reached.is_none());
         self.copies[copy].finished = true;

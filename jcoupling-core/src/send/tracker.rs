@@ -5,16 +5,20 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
 use parking_lot::Mutex;
-use slab::Slab;
 
-use super::clock::{Clock, Micros};
+use super::clock::{Clock, Micros, micros};
+use super::draft::Terms;
 use super::progress::Progress;
+use super::slots::Slots;
 use crate::dead_letter::DeadLetter;
+use crate::destination::Destination;
 use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::message::Message;
 use crate::options::Options;
+use crate::pattern::Time;
 use crate::receive::in_handler;
 use crate::span::LeanSpan;
-use crate::transport::{Alarm, Failure, Follower, Interest, Report, SendId, Step, Wakeups};
+use crate::transport::{Alarm, Failure, Follower, Interest, Report, SendId, Step, Timestamp, Wakeups};
 
 /// A send's id is a serial number above its key in the table, so a late report finds nothing.
 const KEY_BITS: u32 = 24;
@@ -43,7 +47,7 @@ pub(super) struct Slot {
     pub progress: Progress,
     pub owner: Owner,
     pub waker: Option<Waker>,
-    /// When the caller's time is up. Unset until the transport has the send.
+    /// When the caller's time is up.
     pub deadline: Option<Micros>,
     /// When to look at the slot next: the deadline, a coupled message's expiry, or the end of the grace.
     pub due: Option<Micros>,
@@ -58,7 +62,7 @@ pub(super) struct Slot {
 
 #[derive(Default)]
 pub(super) struct Table {
-    pub slots: Slab<Slot>,
+    pub slots: Slots<Slot>,
     serial: u64,
     pub clock: Clock,
     /// Started sends that are not yet sent, of all senders.
@@ -74,6 +78,8 @@ pub(super) struct Table {
 
 pub(crate) struct Tracker {
     pub(super) table: Mutex<Table>,
+    /// Counts the sends that were given up.
+    pub(super) stops: AtomicUsize,
     pub(super) alarm: Alarm,
     max_count: usize,
     max_bytes: usize,
@@ -81,10 +87,17 @@ pub(crate) struct Tracker {
 
 impl Tracker {
     pub(super) fn new(options: &Options, alarm: Alarm) -> Self {
-        Self { table: Mutex::default(), alarm, max_count: options.send_buffer, max_bytes: options.send_buffer_bytes }
+        Self {
+            table: Mutex::default(),
+            stops: AtomicUsize::new(0),
+            alarm,
+            max_count: options.send_buffer,
+            max_bytes: options.send_buffer_bytes,
+        }
     }
 
     /// Refuses `count` more messages of `size` bytes each if they do not fit.
+    #[inline]
     pub(super) fn check_room(&self, buffer: &Buffer, count: usize, size: usize) -> Result<()> {
         let held = buffer.count.load(Relaxed);
         let cause = if held + count > self.max_count {
@@ -99,38 +112,55 @@ impl Tracker {
         Err(Error::new(ErrorKind::Full, cause))
     }
 
+    /// Adds a send of a message that has just been stamped, and starts its clock.
     #[inline]
-    pub(super) fn insert(&self, progress: Progress, buffer: Option<Arc<Buffer>>, span: LeanSpan) -> Result<SendId> {
-        let refuse = |error: Error| error.of_send(&progress.destination, Outcome::NotDelivered, &progress.message);
+    pub(super) fn insert(
+        &self,
+        destination: &Destination,
+        message: &Message,
+        terms: Terms,
+        buffer: Option<&Arc<Buffer>>,
+        span: LeanSpan,
+    ) -> Result<SendId> {
+        let refuse = |error: Error| error.of_send(destination, Outcome::NotDelivered, message);
         let by_handler = in_handler();
-        let mut table = self.table.lock();
+        let table = &mut *self.table.lock();
         let key = table.slots.vacant_key();
         if key >> KEY_BITS != 0 {
             return Err(refuse(Error::new(ErrorKind::Full, "the bus has 16 million unfinished sends")));
         }
-        if let Some(buffer) = &buffer {
-            let size = progress.message.size();
+        if let Some(buffer) = buffer {
+            let size = message.size();
             self.check_room(buffer, 1, size).map_err(refuse)?;
             buffer.count.store(buffer.count.load(Relaxed) + 1, Relaxed);
             buffer.bytes.store(buffer.bytes.load(Relaxed) + size, Relaxed);
             table.unsent += 1;
         }
         table.serial += 1;
-        let (id, counted) = (SendId(table.serial << KEY_BITS | key as u64), buffer.is_some());
-        let (owner, waker, deadline, due) = (Owner::Caller, None, None, None);
-        table.slots.insert(Slot {
+        let (id, sent_at) = (SendId(table.serial << KEY_BITS | key as u64), message.stamped_at());
+        let now = table.clock.at(sent_at);
+        let deadline = terms.timeout.map(|limit| now.saturating_add(micros(limit)));
+        let due = match message.expires_at().filter(|_| terms.time == Time::Coupled) {
+            Some(expiry) => {
+                let expiry = now.saturating_add(micros(Timestamp::from(expiry).since(sent_at)));
+                Some(deadline.map_or(expiry, |deadline| deadline.min(expiry)))
+            }
+            None => deadline,
+        };
+        table.slots.fill(|| Slot {
             id,
-            progress,
-            owner,
-            waker,
+            progress: Progress::new(destination.clone(), message.clone(), terms),
+            owner: Owner::Caller,
+            waker: None,
             deadline,
             due,
             by_handler,
-            buffer,
-            counted,
+            buffer: buffer.cloned(),
+            counted: buffer.is_some(),
             watched: false,
             _span: span,
         });
+        due.into_iter().for_each(|due| self.ring_by(table, due));
         Ok(id)
     }
 
@@ -165,17 +195,19 @@ impl Tracker {
             return is_finished;
         }
         if is_out {
-            let slot = table.slots.remove(key(id));
-            self.discard(table, slot);
+            self.discard(table, id);
         }
         is_out
     }
 
     /// Lets no unread result vanish: faults become dead letters, and other failures wait for `flush`.
-    fn discard(&self, table: &mut Table, mut slot: Slot) {
-        for error in std::mem::take(&mut slot.progress.results).into_iter().filter_map(Result::err) {
+    fn discard(&self, table: &mut Table, id: SendId) {
+        let results = table.slot(id).map(|slot| std::mem::take(&mut slot.progress.results));
+        for error in results.into_iter().flatten().filter_map(Result::err) {
+            let Some(slot) = table.slots.get_mut(key(id)) else { break };
             if let Some(fault) = error.fault() {
-                self.orphan(table, slot.progress.dead_letter(error.subscriber(), fault));
+                let letter = slot.progress.dead_letter(error.subscriber(), fault);
+                self.orphan(table, letter);
             } else if slot.owner == Owner::Detached && error.message().is_some() {
                 tracing::warn!(%error, "a send failed after its handle was dropped");
                 let Some(buffer) = &slot.buffer else { continue };
@@ -189,6 +221,7 @@ impl Tracker {
                 }
             }
         }
+        table.remove(id);
     }
 
     fn orphan(&self, table: &mut Table, letter: Option<DeadLetter>) {
@@ -207,7 +240,7 @@ impl Table {
 
     #[inline]
     pub(super) fn remove(&mut self, id: SendId) {
-        self.slots.try_remove(key(id));
+        self.slots.clear(key(id));
     }
 }
 

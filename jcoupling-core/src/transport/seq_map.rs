@@ -29,11 +29,11 @@ impl<T> SeqMap<T> {
         self.len == 0
     }
 
-    /// The number must be above all that are in the map.
+    /// Makes the item where it will lie. The number must be above all that are in the map.
     #[inline]
-    pub fn push(&mut self, seq: u64, item: T) {
+    pub fn push_with(&mut self, seq: u64, make: impl FnOnce() -> T) {
         self.len += 1;
-        self.slots.push_back((seq, Some(item)));
+        self.slots.push_back_mut((seq, None)).1.get_or_insert_with(make);
     }
 
     #[inline]
@@ -41,23 +41,21 @@ impl<T> SeqMap<T> {
         self.slots.front()?.1.as_ref()
     }
 
-    /// Like `remove_at(0)`, without copying the item.
+    /// Like `remove_at`, without copying the item.
     #[inline]
-    pub fn drop_first(&mut self) {
-        if let Some((_, first)) = self.slots.front_mut() {
-            *first = None;
-            self.forget_first();
-        }
+    pub fn drop_at(&mut self, index: usize) {
+        let Some((_, item @ Some(_))) = self.slots.get_mut(index) else { return };
+        *item = None;
+        if index == 0 { self.forget_first() } else { self.after_removal() }
     }
 
     /// Pushes the first item on to another map, with as little copying as can be.
     #[inline]
     pub fn move_first<U>(&mut self, to: &mut SeqMap<U>, new_seq: u64, wrap: impl FnOnce(u64, T) -> U) {
-        to.slots.reserve(1);
-        if let Some((seq, first)) = self.slots.front_mut()
-            && let Some(item) = first.take()
-        {
-            to.push(new_seq, wrap(*seq, item));
+        if let Some((seq, first @ Some(_))) = self.slots.front_mut() {
+            let (_, place) = to.slots.push_back_mut((new_seq, None));
+            std::mem::forget(std::mem::replace(place, first.take().map(|item| wrap(*seq, item))));
+            to.len += 1;
             self.forget_first();
         }
     }
@@ -80,15 +78,15 @@ impl<T> SeqMap<T> {
     /// The number must not be in the map.
     #[inline]
     pub fn insert(&mut self, seq: u64, item: T) {
-        self.len += 1;
         if self.slots.back().is_none_or(|(last, _)| *last < seq) {
-            return self.slots.push_back((seq, Some(item)));
+            return self.push_with(seq, || item);
         }
         self.insert_early(seq, item);
     }
 
     #[cold]
     fn insert_early(&mut self, seq: u64, item: T) {
+        self.len += 1;
         let index = self.index_from(seq);
         if self.slots[index].0 == seq {
             self.slots[index].1 = Some(item);
@@ -110,6 +108,9 @@ impl<T> SeqMap<T> {
 
     #[inline]
     pub fn index_of(&self, seq: u64) -> Option<usize> {
+        if self.slots.front()?.0 == seq {
+            return Some(0);
+        }
         let index = self.index_from(seq);
         matches!(self.slots.get(index), Some((found, Some(_))) if *found == seq).then_some(index)
     }
@@ -118,6 +119,11 @@ impl<T> SeqMap<T> {
     pub fn at(&self, index: usize) -> Option<(u64, &T)> {
         let (seq, item) = self.slots.get(index)?;
         Some((*seq, item.as_ref()?))
+    }
+
+    #[inline]
+    pub fn at_mut(&mut self, index: usize) -> Option<&mut T> {
+        self.slots.get_mut(index)?.1.as_mut()
     }
 
     #[inline]

@@ -23,6 +23,12 @@ impl Wakeups {
         self.0.push(waker);
     }
 
+    /// How many tasks there are.
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     #[inline]
     pub(crate) fn take_from(&mut self, waker: &mut Option<Waker>) {
         if let Some(waker) = waker.take() {

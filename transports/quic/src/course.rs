@@ -25,7 +25,13 @@ pub(crate) struct Course {
 impl Course {
     #[inline]
     pub fn new(until: Stage) -> Self {
-        Self { until, copies: smallvec![Phase::Unsent], subscribers: None, unsent: 1, unfinished: 1 }
+        Self {
+            until,
+            copies: SmallVec::from_buf_and_len([Phase::Unsent; 8], 1),
+            subscribers: None,
+            unsent: 1,
+            unfinished: 1,
+        }
     }
 
     #[inline]

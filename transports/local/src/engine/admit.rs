@@ -126,6 +126,9 @@ impl Engine {
         self.route(key, follow, &targets, |queue| CopyState::Queued(queue, seq));
         let Some(state) = self.follow(follow) else { return };
         state.untaken = targets.len();
+        if let [queue] = targets[..] {
+            return self.offer_one(queue, seq, Entry::new(outgoing.message, Time::Coupled, Some(follow)));
+        }
         for ((copy, queue), message) in (0..).zip(&targets).zip(std::iter::repeat_n(outgoing.message, targets.len())) {
             self.make_ready(*queue, seq, Entry::new(message, Time::Coupled, Some(FollowRef { copy, ..follow })));
         }

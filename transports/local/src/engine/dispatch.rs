@@ -35,6 +35,24 @@ impl Engine {
         self.ask_for_load(key);
     }
 
+    /// Hands a coupled message straight to a waiting receive if nothing is before it, or else queues it.
+    #[inline]
+    pub(super) fn offer_one(&mut self, key: QueueKey, seq: u64, entry: Entry) {
+        let queue = &mut self.queues[key];
+        let is_next = queue.ready.is_empty() && queue.backlog.is_none() && entry.expiry().is_none();
+        let is_free = |link: &Link| link.has_credit(WAITING) && link.probe.is_none() && link.selection.is_none();
+        let Some(&link) = queue.turns[WAITING].front().filter(|link| is_next && is_free(&self.links[**link])) else {
+            return self.make_ready(key, seq, entry);
+        };
+        if queue.turns[WAITING].len() > 1 {
+            queue.turns[WAITING].rotate_left(1);
+        }
+        self.links[link].use_credit(&entry);
+        let incoming = self.hand_out(link, seq, entry, false);
+        self.deliver(link, incoming);
+        self.aftermath = true;
+    }
+
     #[inline]
     pub fn try_take(&mut self, link_key: LinkKey) -> Option<Incoming> {
         loop {
@@ -96,7 +114,7 @@ impl Engine {
     }
 
     /// Takes an entry out for a link. `None` if it turned out to be a dead letter.
-    #[inline]
+    #[inline(always)]
     fn take_ready(&mut self, key: QueueKey, index: usize, link: LinkKey) -> Option<(u64, Entry)> {
         let (seq, entry) = self.queues[key].ready.remove_at(index)?;
         self.left_ready(key, &entry);
@@ -112,7 +130,7 @@ impl Engine {
         Some((seq, entry))
     }
 
-    #[inline]
+    #[inline(always)]
     fn hand_out(&mut self, key: LinkKey, seq: u64, entry: Entry, taken: bool) -> Incoming {
         let until = self.followed_until(&entry);
         let link = &mut self.links[key];
@@ -131,7 +149,7 @@ impl Engine {
             let (queue, history) = (link.queue, link.history_after_crash(history));
             self.mark(queue, seq, history);
         }
-        self.links[key].in_flight.insert(tag.0, InFlight { seq, entry, taken });
+        self.links[key].in_flight.push_with(tag.0, || InFlight { seq, entry, taken });
         incoming
     }
 

@@ -115,7 +115,7 @@ impl Engine {
             let queue = &mut self.queues[key];
             if queue.selective_links == 0 && is_timeless(&message) {
                 (queue.depth, queue.bytes) = (queue.depth + 1, queue.bytes + message.size() as u64);
-                queue.ready.push(self.next_seq, Entry::new(message, Time::Decoupled, None));
+                queue.ready.push_with(self.next_seq, || Entry::new(message, Time::Decoupled, None));
                 self.next_seq += 1;
             } else {
                 self.enqueue(key, Entry::new(message, Time::Decoupled, None));
@@ -170,7 +170,7 @@ impl Engine {
             && self.disk.is_none();
         if is_plain {
             link.untaken -= usize::from(!taken);
-            link.in_flight.drop_first();
+            link.in_flight.drop_at(0);
         }
         is_plain
     }

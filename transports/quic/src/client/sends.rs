@@ -37,7 +37,6 @@ struct Entry {
     outgoing: Outgoing,
     /// From when a decoupled send first leaves until it can no longer be repeated.
     sequence: Option<u64>,
-    size: u64,
     course: Course,
     place: Place,
     /// It was on the wire before a break, so a hub may have stored it.
@@ -71,7 +70,7 @@ struct Sequences {
 impl Sequences {
     #[inline]
     fn issue(&mut self) -> u64 {
-        self.unconfirmed.insert(self.next, ());
+        self.unconfirmed.push_with(self.next, || ());
         self.next += 1;
         self.next - 1
     }
@@ -122,30 +121,46 @@ impl Sends {
 
     #[inline]
     pub fn start(&mut self, owner: Option<Owner>, outgoing: Outgoing, wire: Option<&mut Wire>) {
-        let (number, size) = (self.next, outgoing.message.size() as u64);
+        let number = self.next;
         self.next += 1;
         let route = match self.routes.get_mut(&outgoing.destination) {
             Some(route) => route,
             None => self.routes.entry(outgoing.destination.clone()).or_default(),
         };
-        let course = Course::new(outgoing.until);
-        let (place, is_repeat, is_cancelled, routed) = (Place::Queued, false, false, None);
-        let mut entry = Entry { owner, outgoing, sequence: None, size, course, place, is_repeat, is_cancelled, routed };
+        let (mut sequence, mut place) = (None, Place::Window);
         match wire {
             Some(wire)
                 if route.queue.is_empty()
                     && has_room(&self.load, wire)
                     && has_share(route, wire)
-                    && wire.check(&entry.outgoing).is_ok() =>
+                    && wire.check(&outgoing).is_ok() =>
             {
-                entry.transmit(number, &mut self.sequences, [&mut self.load, &mut route.load], wire);
+                transmit(
+                    number,
+                    &outgoing,
+                    &mut sequence,
+                    &mut self.sequences,
+                    [&mut self.load, &mut route.load],
+                    wire,
+                );
             }
             wire => {
-                route.enqueue(number, &entry.outgoing.destination, &mut self.turns);
+                place = Place::Queued;
+                route.enqueue(number, &outgoing.destination, &mut self.turns);
                 wire.into_iter().for_each(|wire| wire.outbox.nudge());
             }
         }
-        self.entries.insert(number, entry);
+        let (course, is_repeat, is_cancelled, routed) = (Course::new(outgoing.until), false, false, None);
+        self.entries.push_with(number, || Entry {
+            owner,
+            outgoing,
+            sequence,
+            course,
+            place,
+            is_repeat,
+            is_cancelled,
+            routed,
+        });
     }
 
     /// Moves queued sends to the wire, a few from each destination in turn.
@@ -166,7 +181,11 @@ impl Sends {
                 stalled = 0;
                 let Some((number, entry)) = number.and_then(|n| Some((n, self.entries.get_mut(n)?))) else { break };
                 match wire.check(&entry.outgoing) {
-                    Ok(()) => entry.transmit(number, &mut self.sequences, [&mut self.load, &mut route.load], wire),
+                    Ok(()) => {
+                        entry.place = Place::Window;
+                        let loads = [&mut self.load, &mut route.load];
+                        transmit(number, &entry.outgoing, &mut entry.sequence, &mut self.sequences, loads, wire);
+                    }
                     Err(error) => refused.push((number, error)),
                 }
             }
@@ -269,11 +288,12 @@ impl Sends {
 
     #[inline]
     pub fn forget(&mut self, number: u64) {
-        let Some(entry) = self.entries.get_mut(number) else { return };
+        let Some(index) = self.entries.index_of(number) else { return };
+        let Some(entry) = self.entries.at_mut(index) else { return };
         entry.owner.filter(|_| number < self.indexed).map(|owner| self.numbers.remove(&owner));
         self.sequences.retire(entry.sequence);
         entry.leave(number, &mut self.load, &mut self.routes);
-        self.entries.remove(number);
+        self.entries.drop_at(index);
     }
 
     fn index(&mut self) {
@@ -364,24 +384,26 @@ impl Route {
     }
 }
 
-impl Entry {
-    #[inline]
-    fn transmit(&mut self, number: u64, sequences: &mut Sequences, loads: [&mut Load; 2], wire: &mut Wire) {
-        self.place = Place::Window;
-        for load in loads {
-            (load.count, load.bytes) = (load.count + 1, load.bytes + self.size);
-        }
-        if self.outgoing.time == Time::Decoupled && self.sequence.is_none() {
-            self.sequence = Some(sequences.issue());
-        }
-        wire.outbox.send(
-            send_lane(&self.outgoing.destination),
-            number,
-            (self.sequence, sequences.floor()),
-            &self.outgoing,
-        );
+/// Writes a send and counts it in the window. A decoupled one gets a `sequence`, unless it has one.
+#[inline]
+fn transmit(
+    number: u64,
+    outgoing: &Outgoing,
+    sequence: &mut Option<u64>,
+    sequences: &mut Sequences,
+    loads: [&mut Load; 2],
+    wire: &mut Wire,
+) {
+    for load in loads {
+        (load.count, load.bytes) = (load.count + 1, load.bytes + outgoing.message.size() as u64);
     }
+    if outgoing.time == Time::Decoupled && sequence.is_none() {
+        *sequence = Some(sequences.issue());
+    }
+    wire.outbox.send(send_lane(&outgoing.destination), number, (*sequence, sequences.floor()), outgoing);
+}
 
+impl Entry {
     #[inline]
     fn ends_when_stored(&self) -> bool {
         self.outgoing.until == Stage::Sent && self.outgoing.destination.space() != Space::Topic
@@ -400,7 +422,7 @@ impl Entry {
         let Some(route) = routes.get_mut(&self.outgoing.destination).filter(|_| place != Place::Out) else { return };
         if place == Place::Window {
             for load in [total, &mut route.load] {
-                (load.count, load.bytes) = (load.count - 1, load.bytes - self.size);
+                (load.count, load.bytes) = (load.count - 1, load.bytes - self.outgoing.message.size() as u64);
             }
         } else if let Ok(position) = route.queue.binary_search(&number) {
             route.queue.remove(position);
