@@ -86,7 +86,11 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<(), Failure> {
     log_to_standard_error()?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Command::Hub(hub) = &command {
+        runtime.worker_threads(hub.threads());
+    }
+    let runtime = runtime.enable_all().build()?;
     let result = runtime.block_on(command.run());
     // A thread may be stuck on an idle or full pipe, which must not hold up the exit.
     runtime.shutdown_background();

@@ -5,6 +5,7 @@ mod metrics;
 use std::fmt;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use jcoupling::local::{Settings, open_durable, open_memory};
 use jcoupling::quic::{Hub, HubConfig};
@@ -52,6 +53,9 @@ pub struct Arguments {
     /// Serve /metrics for Prometheus and /health over plain HTTP here.
     #[arg(long, value_name = "HOST:PORT")]
     metrics: Option<String>,
+    /// How many threads serve clients, up to 1024 [default: half of the cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
 }
 
 /// The backend's URL may hold a password.
@@ -61,13 +65,26 @@ impl fmt::Debug for Arguments {
     }
 }
 
+const BUSY_POLL: Duration = Duration::from_micros(100);
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 impl Command {
+    /// The kernel and the store's thread need cores too, and threads that share one only hand work to and fro.
+    pub fn threads(&self) -> usize {
+        let Self::Hub(arguments) = self;
+        arguments.threads.map_or(cores().div_ceil(2), usize::from)
+    }
+
     pub async fn run(self) -> Result<(), Failure> {
-        let Self::Hub(Arguments { listen, data, config, backend, advertise, metrics }) = self;
+        let Self::Hub(Arguments { listen, data, config, backend, advertise, metrics, .. }) = self;
         let mut config = config.map(HubConfig::from_file).transpose()?.unwrap_or_default();
         config.listen = listen.unwrap_or(config.listen);
         config.data = data.or(config.data);
         config.advertise = advertise.or(config.advertise);
+        config.busy_poll = config.busy_poll.or((cores() > 1).then_some(BUSY_POLL));
         let listener = match &metrics {
             Some(address) => Some(metrics::listen(address).await?),
             None => None,

@@ -3,7 +3,7 @@
 //! A packet passes from the socket's driver to the connection's and then to ours, and an answer passes back. As
 //! tasks of their own, they would have tokio rouse another thread for nearly every packet.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -25,7 +25,19 @@ const ROUNDS: usize = 8;
 
 type Member = BoxFuture<'static, ()>;
 
-tokio::task_local!(static JOINING: RefCell<Vec<Member>>);
+#[derive(Default)]
+struct Wishes {
+    joining: RefCell<Vec<Member>>,
+    queues_up: Cell<bool>,
+}
+
+tokio::task_local!(static WISHES: Wishes);
+
+/// Has the crew's next turn come after the tasks that it has just woken. Otherwise the first of them to
+/// answer would have it run at once, and each answer would get a packet of its own.
+pub(crate) fn queue_up() {
+    let _ = WISHES.try_with(|wishes| wishes.queues_up.set(true));
+}
 
 /// Spawns a task that also runs the drivers which quinn starts from within `work`, and ends when all have ended.
 pub(crate) fn spawn(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
@@ -35,19 +47,24 @@ pub(crate) fn spawn(runtime: &Handle, work: impl Future<Output = ()> + Send + 's
         bell.task.register(task.waker());
         for _ in 0..ROUNDS {
             bell.state.swap(RUNNING, Ordering::AcqRel);
-            JOINING.with(|joining| members.extend(joining.take()));
+            WISHES.with(|wishes| members.extend(wishes.joining.take()));
             let polled = members.poll_next_unpin(&mut Context::from_waker(&waker));
             match polled {
-                _ if JOINING.with(|joining| !joining.borrow().is_empty()) => {}
+                _ if WISHES.with(|wishes| !wishes.joining.borrow().is_empty()) => {}
                 Poll::Ready(None) => return Poll::Ready(()),
-                Poll::Pending if bell.fall_asleep() => return Poll::Pending,
+                Poll::Pending if bell.fall_asleep() => {
+                    if WISHES.with(|wishes| wishes.queues_up.take()) {
+                        break;
+                    }
+                    return Poll::Pending;
+                }
                 _ => {}
             }
         }
         task.waker().wake_by_ref();
         Poll::Pending
     });
-    runtime.spawn(JOINING.scope(RefCell::new(vec![work.boxed()]), crew));
+    runtime.spawn(WISHES.scope(Wishes { joining: vec![work.boxed()].into(), ..Wishes::default() }, crew));
 }
 
 const ASLEEP: u8 = 0;
@@ -90,8 +107,8 @@ impl quinn::Runtime for Runtime {
     }
 
     fn spawn(&self, driver: Member) {
-        if JOINING.try_with(|_| ()).is_ok() {
-            JOINING.with(|joining| joining.borrow_mut().push(driver));
+        if WISHES.try_with(|_| ()).is_ok() {
+            WISHES.with(|wishes| wishes.joining.borrow_mut().push(driver));
         } else {
             tokio::spawn(driver);
         }

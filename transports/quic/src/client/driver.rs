@@ -14,10 +14,10 @@ use super::dial::{Line, dial, is_passing};
 use super::settings::Settings;
 use super::state::{Caller, Shared, State, closed};
 use crate::pipe::End;
-use crate::tls;
 use crate::wire::{
     DeliveryHead, Frame, Lane, Malformed, Outbox, Payload, Request, Tail, code, range, read_names, read_series,
 };
+use crate::{crew, tls};
 
 /// How soon settlements are confirmed in the background, so that a break leaves few in doubt.
 const TICK: Duration = Duration::from_millis(250);
@@ -303,7 +303,9 @@ impl End for Conversation<'_> {
         if is_resumed && !std::mem::replace(&mut self.is_announced, true) {
             self.shared.status.send_replace(ConnectionState::Connected);
         }
-        self.wakeups = Wakeups::new();
+        if std::mem::take(&mut self.wakeups).count() > 1 {
+            crew::queue_up();
+        }
         false
     }
 }

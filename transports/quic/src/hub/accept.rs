@@ -7,6 +7,7 @@ use quinn::{Connection, Endpoint, Incoming, VarInt};
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::access::Rights;
@@ -24,6 +25,10 @@ const CAUTIOUS_FROM: usize = 64;
 
 pub(super) async fn accept(endpoint: Endpoint, hub: Arc<Core>) {
     let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+    let mut while_accepting = JoinSet::new();
+    if let Some(limit) = hub.config.busy_poll.filter(|limit| !limit.is_zero()) {
+        while_accepting.spawn(hub.exchanges.clone().poll_busily(limit));
+    }
     while let Some(incoming) = endpoint.accept().await {
         if MAX_STRANGERS - strangers.available_permits() >= CAUTIOUS_FROM && !incoming.remote_address_validated() {
             let _ = incoming.retry();

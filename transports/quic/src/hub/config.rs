@@ -39,6 +39,10 @@ pub struct HubConfig {
     pub idle_timeout: Duration,
     /// How long shutting down waits for deliveries to be settled. Default: 10 s.
     pub drain_timeout: Duration,
+    /// How long the hub stays awake for the next step of a quick exchange, up to 10 ms. That shortens a round
+    /// trip, and keeps one thread busy for as long as requests follow each other this closely. Default: not at
+    /// all; but `jcoupling hub` sets 100 µs if it has more than one core.
+    pub busy_poll: Option<Duration>,
     /// The largest body, in bytes, up to 1 GiB. Default: 16 MiB.
     pub max_body: usize,
     /// The most bytes of headers in a message, up to 512 KiB. Default: 64 KiB.
@@ -64,6 +68,7 @@ impl Default for HubConfig {
             users: Vec::new(),
             idle_timeout: Duration::from_secs(6),
             drain_timeout: Duration::from_secs(10),
+            busy_poll: None,
             max_body,
             max_headers,
             max_connections: 10_000,
@@ -101,6 +106,7 @@ impl HubConfig {
             users: Vec::new(),
             idle_timeout: file.idle_timeout.map_or(defaults.idle_timeout, |limit| limit.0),
             drain_timeout: file.drain_timeout.map_or(defaults.drain_timeout, |limit| limit.0.into()),
+            busy_poll: file.busy_poll.map(|limit| limit.0),
             max_body: file.max_body.map_or(defaults.max_body, |size| size.0),
             max_headers: file.max_headers.map_or(defaults.max_headers, |size| size.0),
             max_connections: file.max_connections.map_or(defaults.max_connections, |count| count.0),
@@ -127,6 +133,7 @@ impl HubConfig {
 
     pub(super) fn check(&self) -> Result<()> {
         check_idle_timeout(self.idle_timeout).map_err(invalid)?;
+        self.busy_poll.map(check_busy_poll).transpose().map_err(invalid)?;
         for (name, value, most) in [
             ("max_body", self.max_body, MAX_BODY),
             ("max_headers", self.max_headers, MAX_HEADERS),
@@ -176,6 +183,10 @@ fn check_range(value: usize, most: usize) -> Result<usize, String> {
     if (1..=most).contains(&value) { Ok(value) } else { Err(format!("it must be from 1 to {most}")) }
 }
 
+fn check_busy_poll(limit: Duration) -> Result<Duration, &'static str> {
+    if limit <= Duration::from_millis(10) { Ok(limit) } else { Err("busy_poll can be at most 10ms") }
+}
+
 /// Values are checked as they are read, which is what gives an error its line.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -189,6 +200,7 @@ struct File {
     owner: Option<Spanned<bool>>,
     idle_timeout: Option<IdleTimeout>,
     drain_timeout: Option<Parsed<humantime::Duration>>,
+    busy_poll: Option<BusyPoll>,
     max_body: Option<UpTo<MAX_BODY>>,
     max_headers: Option<UpTo<MAX_HEADERS>>,
     max_connections: Option<UpTo<MANY>>,
@@ -256,6 +268,15 @@ impl<'de> Deserialize<'de> for IdleTimeout {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Parsed::<humantime::Duration>(limit) = Parsed::deserialize(deserializer)?;
         check_idle_timeout(limit.into()).map(Self).map_err(D::Error::custom)
+    }
+}
+
+struct BusyPoll(Duration);
+
+impl<'de> Deserialize<'de> for BusyPoll {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Parsed::<humantime::Duration>(limit) = Parsed::deserialize(deserializer)?;
+        check_busy_poll(limit.into()).map(Self).map_err(D::Error::custom)
     }
 }
 

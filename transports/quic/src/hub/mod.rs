@@ -2,6 +2,7 @@
 
 mod accept;
 mod access;
+mod busy_poll;
 mod calls;
 mod config;
 mod feeds;
@@ -33,6 +34,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use self::access::Access;
+use self::busy_poll::Exchanges;
 pub use self::config::HubConfig;
 use self::identity::{Identity, write_secret};
 use self::metrics::Counters;
@@ -103,6 +105,7 @@ struct Core {
     access: Access,
     sessions: Sessions,
     counters: Counters,
+    exchanges: Arc<Exchanges>,
     phase: watch::Sender<Phase>,
     /// A connection holds a receiver of the first until it has drained, and of the second until it is gone.
     busy: watch::Sender<()>,
@@ -145,6 +148,7 @@ impl Hub {
             access: Access::new(config.owner.then(|| Token::of(&identity.token)), std::mem::take(&mut config.users)),
             sessions: Sessions::default(),
             counters: Counters::default(),
+            exchanges: Arc::default(),
             phase: watch::Sender::new(Phase::Serving),
             busy: watch::Sender::new(()),
             present: watch::Sender::new(()),

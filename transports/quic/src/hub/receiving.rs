@@ -74,6 +74,7 @@ impl Peer {
             }
             Frame::Ack { link, first, count } => self.settle(link, range(first, count)?, Settlement::Ack),
             Frame::Settle { link, tag, how } => {
+                self.hub.exchanges.note_step();
                 let mut settlement = how.read(payload)?;
                 if let Err(error) = self.check_settlement(&mut settlement) {
                     settlement =

@@ -54,6 +54,9 @@ impl Peer {
         let first = Origin { stream: self.own_stream(self.session), sequence, floor: sequence.saturating_sub(behind) };
         self.sender.try_store_all(&to, messages, first);
         if messages.is_empty() {
+            if count == 1 {
+                self.hub.exchanges.note_step();
+            }
             self.uncounted = (self.uncounted.0 + count, self.uncounted.1 + size as u64);
             let outbox = &mut self.state().outbox;
             (head.send..head.send + count).for_each(|send| outbox.extend(Lane::None, Run::Stored, send));
@@ -83,6 +86,10 @@ impl Peer {
             let State { sends, outbox, .. } = &mut *self.state();
             sends.begin(head.send, (sequence, floor), &outgoing, outbox)?
         };
+        // The thread that writes to the disk needs the processor more.
+        if outgoing.time == Time::Coupled || !self.hub.bus.capabilities().durable {
+            self.hub.exchanges.note_step();
+        }
         if let Some(id) = begun {
             self.sender.send(id, outgoing);
         }

@@ -32,6 +32,7 @@ fn an_error_names_file_line_and_key_and_no_secret() {
         ("listen = \"a:b\"".into(), "hub.toml, line 1, key listen: a port is a number"),
         ("idle_timeout = \"0s\"".into(), "hub.toml, line 1, key idle_timeout: idle_timeout must be"),
         ("drain_timeout = 5".into(), "hub.toml, line 1, key drain_timeout: expected a string"),
+        ("busy_poll = \"1s\"".into(), "hub.toml, line 1, key busy_poll: busy_poll can be at most"),
         ("max_body = 0".into(), "hub.toml, line 1, key max_body: it must be from 1 to"),
         (user("token = \"secret\""), "hub.toml, line 3, key token: a token has from 16"),
         (user(&format!("{token}\nsend = [\"orders\"]")), "hub.toml, line 4, key send: \"orders\" is not a pattern"),
