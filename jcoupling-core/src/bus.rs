@@ -151,6 +151,8 @@ impl Bus {
     }
 
     /// How many sends the bus is keeping track of: those under way, and those with an unread result.
+    /// For tests of leaks; not part of the API.
+    #[doc(hidden)]
     pub fn open_sends(&self) -> usize {
         self.0.outbound.len()
     }

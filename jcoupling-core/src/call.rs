@@ -24,8 +24,8 @@ impl<'a, T> Call<'a, T> {
         Self { work: Box::pin(work), deadline: Deadline::after(None), what }
     }
 
-    /// Cancels the call, as [`ErrorKind::TimedOut`], if it takes longer than this.
-    pub fn timeout(mut self, limit: Duration) -> Self {
+    /// Cancels the call, as [`ErrorKind::TimedOut`], if it takes longer than this. `None` removes the deadline.
+    pub fn timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.deadline = Deadline::after(limit);
         self
     }

@@ -19,7 +19,8 @@ const DEAD_LETTERS: &str = "jc.dead";
 /// reserved for wildcards, and the prefix `jc.` for the library.
 ///
 /// ```
-/// use jcoupling_core::Destination;
+/// # use jcoupling_core as jcoupling;
+/// use jcoupling::Destination;
 ///
 /// let orders: Destination = "Channel:orders".parse()?;
 /// assert_eq!(orders, Destination::channel("orders")?);

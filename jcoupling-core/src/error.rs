@@ -77,7 +77,7 @@ kinds! {
     Closed = "closed",
     /// The delivery is no longer this receiver's to settle, as after a broken link.
     Stale = "stale",
-    /// A typed body cannot be encoded or decoded.
+    /// A body cannot be read as the text or type that was asked for.
     Codec = "codec",
     /// A store cannot be opened, read or written.
     Storage = "storage",

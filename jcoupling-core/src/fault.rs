@@ -15,7 +15,8 @@ const MAX_TEXT_BYTES: usize = 8 * 1024;
 /// cannot itself be a [`std::error::Error`]; the sender gets it inside an [`Error`].
 ///
 /// ```
-/// use jcoupling_core::Fault;
+/// # use jcoupling_core as jcoupling;
+/// use jcoupling::Fault;
 ///
 /// let fault = Fault::new("out-of-stock", "no hammers until May");
 /// assert_eq!(fault.to_string(), "out-of-stock: no hammers until May");
@@ -55,6 +56,12 @@ impl Fault {
     pub fn new(code: impl Into<String>, text: impl Into<String>) -> Self {
         let code = cut(code.into(), MAX_CODE_BYTES);
         Self(Box::new(Parts { code, text: cut_text(text.into()), body: None }))
+    }
+
+    /// A handler's error that another attempt would not mend: the message becomes a dead letter at once, as by
+    /// [`Delivery::reject`](crate::Delivery::reject). The code is [`REJECTED`](Self::REJECTED).
+    pub fn rejected(reason: impl Into<String>) -> Self {
+        Self::new(Self::REJECTED, reason)
     }
 
     /// Adds a body, for detail that a program reads.

@@ -61,6 +61,7 @@ mod ticket;
 mod transaction;
 pub mod transport;
 
+#[doc(no_inline)]
 pub use bytes::Bytes;
 
 pub use crate::bus::{Bus, Connection};

@@ -16,7 +16,8 @@ const MAX_FIELD_BYTES: usize = 255;
 /// Each field can also be set in the URL, which wins: `local://?max_attempts=3&send_timeout=5s`.
 ///
 /// ```
-/// let mut options = jcoupling_core::Options::default();
+/// # use jcoupling_core as jcoupling;
+/// let mut options = jcoupling::Options::default();
 /// options.max_attempts = 3;
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]

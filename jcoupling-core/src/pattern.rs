@@ -94,7 +94,8 @@ words! {
 /// One of the 24 combinations of thread, time and space coupling, `C1` to `C24`.
 ///
 /// ```
-/// use jcoupling_core::{Pattern, Space, Thread, Time};
+/// # use jcoupling_core as jcoupling;
+/// use jcoupling::{Pattern, Space, Thread, Time};
 ///
 /// let pattern: Pattern = "c14".parse()?;
 /// assert_eq!(pattern, Pattern::C14);

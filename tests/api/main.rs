@@ -3,6 +3,7 @@
 mod cancelling;
 mod durable;
 mod fixtures;
+mod handlers;
 mod outbox;
 mod processes;
 mod shutdown;

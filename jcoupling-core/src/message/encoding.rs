@@ -67,7 +67,8 @@ impl Message {
     /// The whole message in a binary form that every later version reads, for keeping in a store.
     ///
     /// ```
-    /// use jcoupling_core::Message;
+    /// # use jcoupling_core as jcoupling;
+    /// use jcoupling::Message;
     ///
     /// let message = Message::new("kept").with_header("n", 1);
     /// assert_eq!(Message::from_encoded(message.to_encoded())?, message);
@@ -109,6 +110,7 @@ impl Message {
 
 /// Appends all of [`Message::to_encoded`] but the body, which the caller writes straight after it.
 #[inline]
+#[doc(hidden)]
 pub fn encode_head(message: &Message, out: &mut Vec<u8>) {
     match (&message.id.0, message.sent_at.as_micros()) {
         (Form::Generated(high, low), sent_at) if message.is_plain() && sent_at > u32::MAX.into() => {

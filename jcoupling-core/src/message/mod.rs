@@ -24,7 +24,8 @@ use crate::transport::Timestamp;
 ///
 /// ```
 /// use std::time::Duration;
-/// use jcoupling_core::Message;
+/// # use jcoupling_core as jcoupling;
+/// use jcoupling::Message;
 ///
 /// let message = Message::new("two hammers")
 ///     .with_header("priority", 3)
@@ -108,7 +109,7 @@ impl Moment {
 }
 
 impl Message {
-    /// A message with this body and a new id.
+    /// A message with this body and a new id. For a borrowed `&str` or slice use `Message::from`, which copies it.
     #[inline]
     pub fn new(body: impl Into<Bytes>) -> Self {
         Self { id: MessageId::generate(), body: body.into(), fields: None, sent_at: Timestamp::EPOCH }

@@ -14,10 +14,11 @@ const BINCODE: &str = "application/x-bincode";
 const UTF8_BOM: &[u8] = b"\xEF\xBB\xBF";
 
 impl Message {
-    /// A message whose body is `value` as JSON.
+    /// A message whose body is `value` as JSON. [`decode`](Self::decode) reads it.
     ///
     /// ```
-    /// use jcoupling_core::Message;
+    /// # use jcoupling_core as jcoupling;
+    /// use jcoupling::Message;
     ///
     /// let message = Message::json(&("hammer", 2))?;
     /// assert_eq!(message.decode::<(String, u32)>()?, ("hammer".into(), 2));

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::Endpoint;
 use super::context::copy_trace_context;
+use super::{Endpoint, unsettled};
 use crate::bus::Bus;
 use crate::call::Call;
 use crate::dead_letter::DeadReason;
@@ -131,11 +131,15 @@ impl Delivery {
     }
 
     /// Settles as a handler's error does: as a fault if the sender waits for the result, and otherwise
-    /// as a failed attempt that is retried with backoff. A body that did not decode is a dead letter at once.
+    /// as a failed attempt that is retried with backoff. After [`Fault::rejected`], or with a body that did
+    /// not decode, it is a dead letter at once.
     pub fn fail(self, cause: impl Into<Fault>) -> Settled {
         let cause = cause.into();
         if cause.code() == Fault::UNDECODABLE {
             return self.settle(Settlement::Reject { reason: DeadReason::Undecodable, detail: cause.text().into() });
+        }
+        if cause.code() == Fault::REJECTED {
+            return self.reject(cause.text());
         }
         let is_awaited = self.incoming.until >= Stage::Processed || self.reply_to().is_some();
         if is_awaited || self.time() == Time::Coupled { self.fault(cause) } else { self.back_off(cause) }
@@ -221,15 +225,18 @@ impl Drop for Delivery {
     #[inline]
     fn drop(&mut self) {
         if let Some(endpoint) = self.endpoint.take() {
-            dropped(&endpoint, &self.incoming);
+            dropped(&endpoint, &self.incoming, &mut self.span);
         }
     }
 }
 
 #[cold]
-fn dropped(endpoint: &Endpoint, incoming: &Incoming) {
+fn dropped(endpoint: &Arc<Endpoint>, incoming: &Incoming, span: &mut LeanSpan) {
+    let keep = || Delivery { incoming: incoming.clone(), endpoint: Some(endpoint.clone()), span: span.take() };
     let (delay, cause) = if std::thread::panicking() {
         (endpoint.bus.options().backoff_after(incoming.attempt), Fault::new(Fault::PANICKED, "the receiver panicked"))
+    } else if unsettled::catch(endpoint.id, incoming.tag, keep) {
+        return;
     } else {
         (Duration::ZERO, Fault::new(Fault::DROPPED, "the receiver dropped the delivery without settling it"))
     };

@@ -9,6 +9,7 @@ mod open;
 mod receiver;
 mod service;
 mod stock;
+mod unsettled;
 mod wait;
 
 pub(crate) use self::context::{in_handler, inherit_trace_context};

@@ -87,7 +87,9 @@ impl Receiver {
     /// Calls a handler for each message, and settles it by the result.
     ///
     /// `Ok(())` acknowledges, and any other [`IntoResponse`] responds. An error is as
-    /// [`Delivery::fail`], and a panic is a failed attempt.
+    /// [`Delivery::fail`]: return [`Fault::rejected`] where trying again is of no use. A panic is a failed
+    /// attempt. A handler is a task and must not block; for work that does, give a thread
+    /// [`stream().iter()`](Deliveries::iter).
     ///
     /// ```no_run
     /// # use jcoupling_core::*;
@@ -108,12 +110,27 @@ impl Receiver {
         ServeCall::for_messages(self.clone(), handler)
     }
 
-    /// Like [`serve`](Self::serve), but the handler gets the delivery and settles it, for instance
-    /// after several responses or in a transaction. An error that it returns is logged.
+    /// Like [`serve`](Self::serve), but the handler gets the delivery and settles it, for instance by its
+    /// attempt, after several responses or in a transaction.
+    ///
+    /// An error that it returns while it still has the delivery is as [`Delivery::fail`]; a later one is
+    /// logged. If it drops the delivery with no error, that takes effect when it next awaits or returns.
+    ///
+    /// ```no_run
+    /// # use jcoupling_core::*;
+    /// # async fn run(receiver: Receiver) -> Result<()> {
+    /// let handler = |job: Delivery| async move {
+    ///     let number: u64 = job.text()?.parse()?;
+    ///     job.respond_partly(format!("begun, at attempt {}", job.attempt())).await?;
+    ///     Ok(job.respond(number.isqrt().to_string()).await?)
+    /// };
+    /// receiver.serve_deliveries(handler).await
+    /// # }
+    /// ```
     pub fn serve_deliveries<H, F>(&self, handler: H) -> ServeCall
     where
         H: Fn(Delivery) -> F + Send + Sync + 'static,
-        F: Future<Output = Result<()>> + Send + 'static,
+        F: Future<Output = Result<(), Fault>> + Send + 'static,
     {
         ServeCall::for_deliveries(self.clone(), handler)
     }

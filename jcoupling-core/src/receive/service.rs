@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::context::{as_handler, now_handling};
+use super::unsettled::catching;
 use super::wait::Turn;
 use super::{Delivery, Endpoint, Receiver};
 use crate::call::Call;
@@ -103,17 +104,28 @@ impl ServeCall {
     pub(super) fn for_deliveries<H, F>(receiver: Receiver, handler: H) -> Self
     where
         H: Fn(Delivery) -> F + Send + Sync + 'static,
-        F: Future<Output = Result<()>> + Send + 'static,
+        F: Future<Output = Result<(), Fault>> + Send + 'static,
     {
         let handler = Arc::new(handler);
         let run = move |mut worker: Worker| {
             let handler = handler.clone();
             let work = async move {
                 while let Some(mut delivery) = worker.next().await {
-                    let span = delivery.take_span();
+                    let (span, (_, link, tag)) = (delivery.take_span(), delivery.source());
                     let handled = pin!(async { handler(delivery).await });
-                    // A panic drops the delivery, which settles it.
-                    log_failure(supervised(handled, &span).await.unwrap_or(Ok(())));
+                    let mut handled = pin!(supervised(handled, &span));
+                    let poll = |cx: &mut Context<'_>| {
+                        let (polled, dropped) = catching(link, tag, || handled.as_mut().poll(cx));
+                        polled.map(|result| (result, dropped))
+                    };
+                    match poll_fn(poll).await {
+                        (Ok(Err(fault)), Some(delivery)) => log_failure(delivery.fail(fault).wait()),
+                        (Ok(Err(fault)), None) => {
+                            tracing::warn!(%fault, "a handler failed after giving up its delivery")
+                        }
+                        // A panic drops the delivery, which settles it.
+                        _ => {}
+                    }
                 }
             };
             as_handler(work).boxed()

@@ -23,7 +23,8 @@ const MAX_BYTES: usize = 64 * 1024;
 /// another if their texts are.
 ///
 /// ```
-/// use jcoupling_core::{Message, Selector};
+/// # use jcoupling_core as jcoupling;
+/// use jcoupling::{Message, Selector};
 ///
 /// let heavy = Selector::parse("colour IN ('red', 'blue') AND weight > 2500")?;
 /// let car = Message::new("").with_header("colour", "blue");

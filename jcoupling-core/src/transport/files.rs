@@ -1,10 +1,12 @@
-//! Reading the text files that people write: configuration, certificates, tokens.
+//! Reading the text files that people write: configuration, certificates, tokens. Shared by this project's
+//! own crates, and not part of the API.
 
 use std::path::Path;
 
 use crate::error::{Error, ErrorKind, Result};
 
 /// Reads a text file in UTF-8 or UTF-16, with or without a byte-order mark. Errors name the file.
+#[doc(hidden)]
 pub fn read_text_file(path: &Path) -> Result<String> {
     let named = |cause: &dyn std::fmt::Display| Error::new(ErrorKind::Invalid, format!("{}: {cause}", path.display()));
     let bytes = std::fs::read(path).map_err(|cause| named(&cause))?;
@@ -36,6 +38,7 @@ fn line_of(bytes: &[u8], offset: usize) -> usize {
 /// Reads a TOML file as [`read_text_file`] does. Errors name the file, the line and the key, and
 /// leave out the value, which may be a secret. Give `T` `#[serde(deny_unknown_fields)]`.
 #[cfg(feature = "toml")]
+#[doc(hidden)]
 pub fn read_toml_file<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
     let text = read_text_file(path)?;
     toml::from_str(&text)

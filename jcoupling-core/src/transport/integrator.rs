@@ -61,7 +61,7 @@ pub trait Integrator: Send + Sync + 'static {
         Err(Error::new(ErrorKind::Unsupported, "this transport cannot open a second connection"))
     }
 
-    /// The state of the connection. The default is connected for ever.
+    /// The state of the connection, in tokio's `watch` channel. The default is connected for ever.
     fn connection(&self) -> watch::Receiver<ConnectionState> {
         watch::channel(ConnectionState::Connected).1
     }

@@ -140,7 +140,7 @@ async fn multi_response_ends_when_complete_or_at_either_deadline() {
             sleep(secs(pause)).await;
             request.respond_partly("news").await?;
         }
-        request.ack().await
+        Ok(request.ack().await?)
     };
     let _feed = rig.open(&feed).await.serve_deliveries(respond).concurrency(4).start();
     for (pauses, expected) in [

@@ -63,7 +63,8 @@ const PORT_RELEASE: Duration = Duration::from_secs(3);
 ///
 /// ```
 /// # use jcoupling_core::{Bus, Destination, Options};
-/// use jcoupling_quic::{Hub, HubConfig};
+/// # mod jcoupling { pub use jcoupling_quic as quic; }
+/// use jcoupling::quic::{Hub, HubConfig};
 ///
 /// # #[tokio::main] async fn main() -> jcoupling_core::Result<()> {
 /// # let bus = Bus::new(jcoupling_local::connect("local://".parse()?, Options::default()).await?, Options::default())?;

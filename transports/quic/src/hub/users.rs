@@ -96,7 +96,8 @@ impl fmt::Debug for Token {
 /// A lone `*` is every destination. No `*` reaches the dead letters.
 ///
 /// ```
-/// use jcoupling_quic::DestinationPattern;
+/// # mod jcoupling { pub use jcoupling_quic as quic; }
+/// use jcoupling::quic::DestinationPattern;
 ///
 /// let pattern: DestinationPattern = "topic:prices.*".parse()?;
 /// assert!(pattern.matches(&"topic:prices.eur.spot".parse()?));
