@@ -20,7 +20,7 @@ use crate::timing::{CircuitBreaker, Pass};
 /// ```
 /// use std::time::Duration;
 /// use jcoupling::{Destination, Stage};
-/// use jcoupling_patterns::Hop;
+/// use jcoupling::patterns::Hop;
 ///
 /// let billing = Destination::address("billing")?;
 /// let hop = Hop::new(&billing).coupled().until(Stage::Processed).timeout(Duration::from_secs(2));

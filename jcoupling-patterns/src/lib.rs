@@ -12,7 +12,7 @@
 //!
 //! ```
 //! use jcoupling::Destination;
-//! use jcoupling_patterns::{Aggregator, Gateway, Store, from};
+//! use jcoupling::patterns::{Aggregator, Gateway, Store, from};
 //!
 //! # #[tokio::main] async fn main() -> jcoupling::Result<()> {
 //! let bus = jcoupling::connect("local://").await?;

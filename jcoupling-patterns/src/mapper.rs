@@ -17,7 +17,7 @@ pub enum ByHand {}
 ///
 /// ```
 /// use jcoupling::{Message, Result};
-/// use jcoupling_patterns::{FromMessage, ToMessage};
+/// use jcoupling::patterns::{FromMessage, ToMessage};
 ///
 /// struct Name(String);
 ///

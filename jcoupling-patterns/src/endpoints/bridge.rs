@@ -22,7 +22,7 @@ impl Route<Message> {
     /// loop, and invalid.
     ///
     /// ```
-    /// use jcoupling_patterns::{Hop, from};
+    /// use jcoupling::patterns::{Hop, from};
     ///
     /// # #[tokio::main] async fn main() -> jcoupling::Result<()> {
     /// let (here, there) = (jcoupling::connect("local://").await?, jcoupling::connect("local://").await?);

@@ -55,7 +55,7 @@ impl Party {
     ///
     /// ```
     /// use jcoupling::Destination;
-    /// use jcoupling_patterns::interaction::Party;
+    /// use jcoupling::patterns::interaction::Party;
     ///
     /// let [a, b, c] = ["a", "b", "c"].map(|name| Destination::address(name).unwrap());
     /// let a_and_one_other = Party::group(2..=2, [Party::from(&a), Party::group(1..=1, [&b, &c])]);

@@ -42,7 +42,7 @@ pub struct Gathered {
 /// ```
 /// use std::time::Duration;
 /// use jcoupling::Destination;
-/// use jcoupling_patterns::{from, interaction::OneToMany};
+/// use jcoupling::patterns::{from, interaction::OneToMany};
 ///
 /// # #[tokio::main] async fn main() -> jcoupling::Result<()> {
 /// let bus = jcoupling::connect("local://").await?;

@@ -18,7 +18,7 @@ impl<T: Send + 'static> Route<T> {
     ///
     /// ```
     /// # use std::time::Duration;
-    /// # fn build(route: jcoupling_patterns::Route<u32>) -> jcoupling_patterns::Route<u32> {
+    /// # fn build(route: jcoupling::patterns::Route<u32>) -> jcoupling::patterns::Route<u32> {
     /// route.layer(tower::timeout::TimeoutLayer::new(Duration::from_secs(5)))
     /// # }
     /// ```

@@ -46,8 +46,8 @@ pub fn from(bus: &Bus, source: &Destination) -> Route<Message> {
 ///
 /// The route settles each input only once its output is confirmed or its state is stored, and takes no
 /// more than it has room to work on. Responses and faults travel back to the input's sender. A step's
-/// error is treated as a handler's; one with the code [`Fault::REJECTED`](jcoupling_core::Fault::REJECTED)
-/// or [`Fault::UNDECODABLE`](jcoupling_core::Fault::UNDECODABLE) makes the message invalid.
+/// error is treated as a handler's; [`Fault::rejected`](jcoupling_core::Fault::rejected), or a body that
+/// does not decode, makes the message invalid.
 ///
 /// A message that passes untouched keeps its id. Any other output gets an id that is derived from the
 /// input's and from the route's source, and so is the same after a redelivery. A value, or a new

@@ -10,7 +10,7 @@ impl<T: Send + 'static> Route<T> {
     ///
     /// ```
     /// # use jcoupling::Destination;
-    /// # fn build(amounts: jcoupling_patterns::Route<u32>, review: Destination, pay: Destination) {
+    /// # fn build(amounts: jcoupling::patterns::Route<u32>, review: Destination, pay: Destination) {
     /// let flow = amounts.when(|amount| *amount > 1000, |large| large.to(&review)).to(&pay);
     /// # }
     /// ```

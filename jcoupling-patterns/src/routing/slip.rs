@@ -17,7 +17,7 @@ const SLIP: &str = "jc.slip";
 ///
 /// ```
 /// use jcoupling::Destination;
-/// use jcoupling_patterns::Slip;
+/// use jcoupling::patterns::Slip;
 ///
 /// let (check, pack) = (Destination::channel("check")?, Destination::channel("pack")?);
 /// let message = Slip::new().then(&pack).attach("order 7")?;

@@ -49,7 +49,7 @@ type Predicate<T> = Box<dyn Fn(&[T]) -> bool + Send + Sync>;
 ///
 /// ```
 /// use std::time::Duration;
-/// use jcoupling_patterns::{Aggregator, Store};
+/// use jcoupling::patterns::{Aggregator, Store};
 ///
 /// let by_customer = Aggregator::new(&Store::memory(), "parcels", |(customer, _): &(u32, String)| *customer)
 ///     .size(10)

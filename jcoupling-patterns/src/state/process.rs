@@ -89,7 +89,7 @@ type Rules<S> = Box<dyn Fn(&mut Conversation<S>, Event) -> Result<(), Fault> + S
 /// ```
 /// use std::time::Duration;
 /// use jcoupling::{Destination, Fault};
-/// use jcoupling_patterns::{Conversation, Event, ProcessManager, Store};
+/// use jcoupling::patterns::{Conversation, Event, ProcessManager, Store};
 ///
 /// let (hotel, flight) = (Destination::channel("hotel")?, Destination::channel("flight")?);
 /// let trips = ProcessManager::new(&Store::memory(), "trips", move |trip: &mut Conversation<bool>, event| {

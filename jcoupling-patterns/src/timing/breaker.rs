@@ -38,7 +38,7 @@ pub enum Circuit {
 ///
 /// ```
 /// use std::time::Duration;
-/// use jcoupling_patterns::{CircuitBreaker, Hop};
+/// use jcoupling::patterns::{CircuitBreaker, Hop};
 ///
 /// let breaker = CircuitBreaker::new(5).reset_after(Duration::from_secs(60));
 /// let bureau = Hop::new(&"address:bureau".parse()?).timeout(Duration::from_secs(3)).breaker(&breaker);

@@ -12,7 +12,7 @@ use crate::route::{Flow, Route, from};
 /// no `T` is invalid.
 ///
 /// ```compile_fail
-/// # fn send(sender: jcoupling::Sender, prices: jcoupling_patterns::DatatypeChannel<u32>) {
+/// # fn send(sender: jcoupling::Sender, prices: jcoupling::patterns::DatatypeChannel<u32>) {
 /// prices.send(&sender, &"three");
 /// # }
 /// ```

@@ -17,7 +17,7 @@ type Reader<T> = Arc<dyn Fn(&Message, u64) -> Result<T> + Send + Sync>;
 /// A named format whose latest version is `T`. It writes that, and reads every version. Cheap to clone.
 ///
 /// ```
-/// use jcoupling_patterns::Format;
+/// use jcoupling::patterns::Format;
 ///
 /// let old = Format::<u32>::new("price");
 /// let new = old.clone().upgrade(|euros| (euros * 100, "EUR".to_string()));

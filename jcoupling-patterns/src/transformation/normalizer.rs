@@ -10,7 +10,7 @@ type Reader<T> = Box<dyn Fn(&Message) -> Option<Result<T, Fault>> + Send + Sync>
 /// The formats that [`Route::normalize`] knows, each with its translation into the canonical type `T`.
 ///
 /// ```
-/// let cents = jcoupling_patterns::Normalizer::new()
+/// let cents = jcoupling::patterns::Normalizer::new()
 ///     .content_type("application/json", |message| Ok(message.decode::<u64>()?))
 ///     .content_type("text/plain", |message| Ok(message.text()?.trim().parse()?));
 /// ```
