@@ -115,7 +115,7 @@ impl Stock {
         let left_a_waiter_short = self.woken > self.kept.len() + self.held.len();
         left_a_waiter_short
             || self.window > 0
-                && (self.takes_since_credit * 4 >= self.window || self.bytes_since_credit * 2 >= PREFETCH_BYTES)
+                && (self.takes_since_credit * 2 >= self.window || self.bytes_since_credit * 2 >= PREFETCH_BYTES)
     }
 
     pub fn credit(&mut self, returned: &mut Vec<Tag>) -> Credit {
