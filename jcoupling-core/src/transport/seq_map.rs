@@ -51,13 +51,18 @@ impl<T> SeqMap<T> {
 
     /// Pushes the first item on to another map, with as little copying as can be.
     #[inline]
-    pub fn move_first<U>(&mut self, to: &mut SeqMap<U>, new_seq: u64, wrap: impl FnOnce(u64, T) -> U) {
-        if let Some((seq, first @ Some(_))) = self.slots.front_mut() {
-            let (_, place) = to.slots.push_back_mut((new_seq, None));
-            std::mem::forget(std::mem::replace(place, first.take().map(|item| wrap(*seq, item))));
-            to.len += 1;
-            self.forget_first();
-        }
+    pub fn move_first<'a, U>(
+        &mut self,
+        to: &'a mut SeqMap<U>,
+        new_seq: u64,
+        wrap: impl FnOnce(u64, T) -> U,
+    ) -> Option<&'a U> {
+        let (seq, first @ Some(_)) = self.slots.front_mut()? else { return None };
+        let (_, place) = to.slots.push_back_mut((new_seq, None));
+        std::mem::forget(std::mem::replace(place, first.take().map(|item| wrap(*seq, item))));
+        to.len += 1;
+        self.forget_first();
+        place.as_ref()
     }
 
     #[inline]

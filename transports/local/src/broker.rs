@@ -78,12 +78,9 @@ impl Broker {
     #[inline]
     pub fn try_take(&self, link: LinkKey) -> Option<Incoming> {
         let mut engine = self.engine.lock();
-        let mut is_plain = engine.can_take_plain(link);
-        if !is_plain && self.intake.is_open() {
-            self.intake.empty_into(&mut engine);
-            is_plain = engine.can_take_plain(link);
-        }
-        if is_plain {
+        if engine.can_take_plain(link)
+            || self.intake.is_open() && self.intake.feed(&mut engine) && engine.can_take_plain(link)
+        {
             return engine.take_plain(link);
         }
         self.step(engine, |engine| engine.try_take(link))

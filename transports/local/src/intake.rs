@@ -4,12 +4,16 @@
 //! has room for all of it and no receiver waits, and every step that could tell the difference empties it first.
 //! Whoever has an `Engine` to pass holds its lock, which comes before the intake's.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use jcoupling_core::{Destination, Message};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::engine::{Engine, Permit, SenderKey};
+
+/// A receiver takes this many in at once, which then stay in its processor's cache.
+const CHUNK: usize = if cfg!(test) { 3 } else { 512 };
 
 #[derive(Default)]
 pub struct Intake {
@@ -26,9 +30,18 @@ struct OwnLine<T>(T);
 #[derive(Default)]
 struct State {
     permit: Option<Permit>,
+    /// The older messages, a chunk at a time, and then the latest.
+    full: VecDeque<Vec<Message>>,
     messages: Vec<Message>,
     /// Kept for its capacity.
     spare: Vec<Message>,
+}
+
+impl State {
+    fn end_chunk(&mut self) {
+        let next = if self.spare.capacity() > 0 { std::mem::take(&mut self.spare) } else { Vec::with_capacity(CHUNK) };
+        self.full.push_back(std::mem::replace(&mut self.messages, next));
+    }
 }
 
 impl Intake {
@@ -47,6 +60,9 @@ impl Intake {
             return Err(message);
         }
         state.messages.push(message);
+        if state.messages.len() == CHUNK {
+            state.end_chunk();
+        }
         Ok(())
     }
 
@@ -55,26 +71,27 @@ impl Intake {
         self.is_open.0.store(true, Relaxed);
     }
 
-    /// Moves the messages into their queue, and stays open.
-    pub fn empty_into(&self, engine: &mut Engine) {
-        self.move_into(engine, false);
+    /// Moves the oldest messages into their queue, and stays open. Returns whether there were any.
+    pub fn feed(&self, engine: &mut Engine) -> bool {
+        let mut state = self.state.0.lock();
+        if state.full.is_empty() && !state.messages.is_empty() {
+            state.end_chunk();
+        }
+        let Some(queue) = state.permit.as_ref().map(Permit::queue) else { return false };
+        let Some(mut chunk) = state.full.pop_front() else { return false };
+        let taken_in = MutexGuard::unlocked(&mut state, || engine.take_in(queue, chunk.drain(..)));
+        state.permit.iter_mut().for_each(|permit| engine.renew(permit, taken_in));
+        state.spare = chunk;
+        true
     }
 
     #[cold]
     pub fn close_into(&self, engine: &mut Engine) {
         self.is_open.0.store(false, Relaxed);
-        self.move_into(engine, true);
-    }
-
-    fn move_into(&self, engine: &mut Engine, is_closing: bool) {
-        let mut state = self.state.0.lock();
-        let Some(queue) = state.permit.as_mut().map(|permit| engine.renew(permit)) else { return };
-        state.permit.take_if(|_| is_closing);
-        if !state.messages.is_empty() {
-            let spare = std::mem::take(&mut state.spare);
-            let mut messages = std::mem::replace(&mut state.messages, spare);
-            MutexGuard::unlocked(&mut state, || engine.take_in(queue, messages.drain(..)));
-            state.spare = messages;
+        let State { permit, full, messages, .. } = &mut *self.state.0.lock();
+        if let Some(permit) = permit.take() {
+            std::mem::take(full).into_iter().for_each(|chunk| _ = engine.take_in(permit.queue(), chunk));
+            engine.take_in(permit.queue(), messages.drain(..));
         }
     }
 }

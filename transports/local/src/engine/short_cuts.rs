@@ -9,8 +9,6 @@ use super::{Engine, Entry, History, LinkKey, QueueKey, SenderKey};
 
 /// After this many sends in a row from one sender to one queue, more are likely to follow.
 const STREAK: u64 = if cfg!(test) { 2 } else { 16 };
-/// Keeps the step that takes a permit's messages in short, and the intake small.
-const MAX_PERMITTED: u64 = if cfg!(test) { 5 } else { 1 << 13 };
 
 /// Room in a queue that a sender may fill without the engine. It holds until a step that is not one of
 /// `take_plain`, `ack_plain`, `renew` and `take_in`.
@@ -18,20 +16,25 @@ pub struct Permit {
     sender: SenderKey,
     destination: Destination,
     queue: QueueKey,
-    room: Room,
-    used: Room,
+    /// What the queue has room for, and how much of that is admitted and not yet taken in.
+    room: Amount,
+    used: Amount,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Room {
+pub struct Amount {
     count: u64,
     bytes: u64,
 }
 
 impl Permit {
+    pub fn queue(&self) -> QueueKey {
+        self.queue
+    }
+
     #[inline]
     pub fn try_use(&mut self, sender: SenderKey, destination: &Destination, message: &Message) -> bool {
-        let used = Room { count: self.used.count + 1, bytes: self.used.bytes + message.size() as u64 };
+        let used = Amount { count: self.used.count + 1, bytes: self.used.bytes + message.size() as u64 };
         let fits = used.count <= self.room.count
             && used.bytes <= self.room.bytes
             && (sender, destination) == (self.sender, &self.destination)
@@ -49,11 +52,8 @@ fn is_timeless(message: &Message) -> bool {
 }
 
 impl Queue {
-    fn room_beyond(&self, used: Room) -> Room {
-        Room {
-            count: self.max_depth.saturating_sub(self.depth + used.count).min(MAX_PERMITTED),
-            bytes: self.max_bytes.saturating_sub(self.bytes + used.bytes),
-        }
+    fn room(&self) -> Amount {
+        Amount { count: self.max_depth.saturating_sub(self.depth), bytes: self.max_bytes.saturating_sub(self.bytes) }
     }
 }
 
@@ -75,9 +75,12 @@ impl Engine {
         self.streak = ((sender, key), if run == (sender, key) { length + 1 } else { 1 });
         let queue = &self.queues[key];
         let is_worthwhile = self.streak.1 >= STREAK && queue.depth >= STREAK;
-        Ok((is_worthwhile && !queue.has_takers() && !self.aftermath).then(|| {
-            let used = Room::default();
-            Permit { sender, destination: to.clone(), queue: key, room: queue.room_beyond(used), used }
+        Ok((is_worthwhile && !queue.has_takers() && !self.aftermath).then(|| Permit {
+            sender,
+            destination: to.clone(),
+            queue: key,
+            room: queue.room(),
+            used: Amount::default(),
         }))
     }
 
@@ -103,18 +106,20 @@ impl Engine {
         place.queues.first().copied().filter(|_| is_clear)
     }
 
-    /// Makes a permit as good as new. Its messages so far must then be taken in, to the queue that this returns.
-    pub fn renew(&self, permit: &mut Permit) -> QueueKey {
-        permit.room = self.queues[permit.queue].room_beyond(std::mem::take(&mut permit.used));
-        permit.queue
+    /// Brings a permit up to date, when this much of what it admitted has been taken in.
+    pub fn renew(&self, permit: &mut Permit, taken_in: Amount) {
+        permit.room = self.queues[permit.queue].room();
+        permit.used = Amount { count: permit.used.count - taken_in.count, bytes: permit.used.bytes - taken_in.bytes };
     }
 
     /// Stores messages for which a queue in memory has room.
-    pub fn take_in(&mut self, key: QueueKey, messages: impl IntoIterator<Item = Message>) {
+    pub fn take_in(&mut self, key: QueueKey, messages: impl IntoIterator<Item = Message>) -> Amount {
+        let mut total = Amount::default();
         for message in messages {
-            let queue = &mut self.queues[key];
+            let (queue, size) = (&mut self.queues[key], message.size() as u64);
+            (total.count, total.bytes) = (total.count + 1, total.bytes + size);
             if queue.selective_links == 0 && is_timeless(&message) {
-                (queue.depth, queue.bytes) = (queue.depth + 1, queue.bytes + message.size() as u64);
+                (queue.depth, queue.bytes) = (queue.depth + 1, queue.bytes + size);
                 queue.ready.push_with(self.next_seq, || Entry::new(message, Time::Decoupled, None));
                 self.next_seq += 1;
             } else {
@@ -124,6 +129,7 @@ impl Engine {
         if self.queues[key].has_takers() {
             self.touch(key);
         }
+        total
     }
 
     /// Whether `take_plain` would do what `try_take` does.
@@ -149,12 +155,12 @@ impl Engine {
     pub fn take_plain(&mut self, key: LinkKey) -> Option<Incoming> {
         let link = &mut self.links[key];
         let queue = &mut self.queues[link.queue];
-        let first = queue.ready.first()?;
-        let (tag, size, message) = (Tag(link.next_tag), first.size(), first.message.clone());
-        queue.ready.move_first(&mut link.in_flight, tag.0, |seq, entry| InFlight { seq, entry, taken: true });
+        let (tag, size) = (Tag(link.next_tag), queue.ready.first()?.size());
+        let flight =
+            queue.ready.move_first(&mut link.in_flight, tag.0, |seq, entry| InFlight { seq, entry, taken: true })?;
         (queue.depth, queue.bytes) = (queue.depth - 1, queue.bytes - size);
         link.next_tag += 1;
-        Some(Incoming::new(tag, message, Time::Decoupled))
+        Some(Incoming::new(tag, flight.entry.message.clone(), Time::Decoupled))
     }
 
     /// Acknowledges the link's oldest delivery if it has this tag and nobody has to be told, and says so.
