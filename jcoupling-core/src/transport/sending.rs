@@ -97,6 +97,11 @@ pub trait SendLink: Send + Sync + 'static {
     fn try_store_all(&self, destination: &Destination, messages: &mut Vec<Message>, first: Origin) {
         let _ = (destination, messages, first);
     }
+
+    /// No send of this [`Origin::stream`] will be repeated, so what is kept for deduplication can go.
+    fn end_stream(&self, stream: u128) {
+        let _ = stream;
+    }
 }
 
 /// Hears how the sends on one link are getting on.

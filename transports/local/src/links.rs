@@ -31,6 +31,10 @@ impl SendLink for Sending {
     fn try_store_all(&self, destination: &Destination, messages: &mut Vec<Message>, first: Origin) {
         self.broker.with(|engine| engine.try_store_all(self.key, destination, messages, first));
     }
+
+    fn end_stream(&self, stream: u128) {
+        self.broker.with(|engine| engine.end_stream(stream));
+    }
 }
 
 impl Drop for Sending {

@@ -204,6 +204,11 @@ impl Engine {
         }
     }
 
+    /// The disk learns of it with the next commit.
+    pub fn end_stream(&mut self, stream: u128) {
+        self.streams.forget(stream, self.disk.is_some());
+    }
+
     #[inline]
     fn is_repeat(&self, outgoing: &Outgoing) -> bool {
         outgoing.origin.is_some_and(|origin| outgoing.time == Time::Decoupled && self.streams.has_seen(origin))

@@ -73,6 +73,12 @@ impl Streams {
         true
     }
 
+    pub fn forget(&mut self, stream: u128, for_disk: bool) {
+        if self.states.remove(&stream).is_some_and(|(_, changed)| for_disk && !changed) {
+            self.changed.push(stream);
+        }
+    }
+
     /// The streams to write; `None` for one that is forgotten.
     pub fn take_changes(&mut self) -> Vec<(u128, Option<StreamState>)> {
         let state = |stream| {
@@ -124,6 +130,16 @@ mod tests {
         assert_eq!(seen(&streams), [0, 1, 2, 3, 4, 5, 6]);
         assert_eq!(streams.take_changes()[0].1.as_ref().unwrap().runs, [(3, 6), (u64::MAX, u64::MAX)]);
         assert!(!streams.has_seen(Origin { stream: 8, sequence: 0, floor: 0 }));
+    }
+
+    #[test]
+    fn an_ended_stream_leaves_memory_and_disk_once() {
+        let (mut streams, origin) = (Streams::default(), |stream| Origin { stream, sequence: 0, floor: 0 });
+        streams.record(origin(1), 0, true);
+        streams.take_changes();
+        streams.record(origin(2), 0, true);
+        [1, 2, 3, 1].into_iter().for_each(|stream| streams.forget(stream, true));
+        assert_eq!((streams.take_changes(), streams.states.len()), (vec![(2, None), (1, None)], 0));
     }
 
     #[test]

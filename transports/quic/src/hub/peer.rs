@@ -122,6 +122,9 @@ impl Peer {
         }
         drop(pipe);
         self.clear_up().await;
+        if self.goodbye.is_some() {
+            self.end_stream();
+        }
         *stored = self.state().sends.stored.take().unwrap_or_default();
         remembers && self.goodbye.is_none()
     }

@@ -164,6 +164,12 @@ impl Peer {
         self.rights.check_reply_to(message)
     }
 
+    /// The client has gone for good, and repeats nothing.
+    pub fn end_stream(&mut self) {
+        let stream = self.own_stream(self.session);
+        self.sender.end_stream(stream);
+    }
+
     /// No user can name another's stream, and so have that user's sends taken for repeats.
     #[inline]
     fn own_stream(&mut self, stream: u128) -> u128 {

@@ -242,6 +242,21 @@ async fn each_send_of_a_series_meets_rights_limits_and_deduplication() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_sessions_sends_are_remembered_until_it_says_goodbye() {
+    let ((_hub, bus, settings), order) = (start().await, order("channel:orders"));
+    for (attempt, depth) in [(0, 1), (1, 1), (2, 2)] {
+        let mut raw = Raw::user(&settings, 0, 7, attempt).await;
+        raw.send(0, &order).await;
+        raw.expect("Stored").await;
+        assert_eq!(bus.lookup(&order.destination).await.unwrap().depth, depth);
+        if attempt == 1 {
+            raw.say(Frame::Call { call: 1, request: Request::Goodbye }).await;
+            raw.expect("Done").await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_dead_letter_takes_the_right_to_send_to_its_origin() {
     let (_hub, _, settings) = start().await;
     let mut raw = Raw::user(&settings, 0, 0, 0).await;
