@@ -68,7 +68,7 @@ impl Id {
             Self::LocalRequest | Self::QuicRequest | Self::AmqpRequest => (1, None),
             Self::QuicPipelined => (256, None),
             // Core NATS confirms nothing, so for it the lead is the window.
-            Self::QuicStream => (32_768, Some(32_768)),
+            Self::QuicStream => (8192, Some(32_768)),
             Self::QuicDurable => (256, Some(32_768)),
             Self::AmqpStream => (1024, Some(8192)),
         };
