@@ -63,16 +63,17 @@ impl Settings {
         let heartbeat_seconds = u16::try_from(heartbeat.as_secs()).ok().filter(|seconds| *seconds > 0);
         let timeout = take_time(&mut url, "connection_timeout", Duration::from_millis)?;
         let queue_types = [("classic", QueueType::Classic), ("quorum", QueueType::Quorum)];
+        let external_login = take_choice(&mut url, "auth_mechanism", [("plain", false), ("external", true)])?;
         let settings = Self {
             hosts,
             user: decode(user, "user name")?,
             password: decode(password, "password")?,
             vhost,
-            external_login: take_choice(&mut url, "auth_mechanism", [("plain", false), ("external", true)])?,
+            external_login,
             queue_type: take_choice(&mut url, "queue_type", queue_types)?,
             heartbeat_seconds: heartbeat_seconds.ok_or_else(|| invalid("heartbeat must be from 1 s to 65535 s"))?,
             connection_timeout: timeout.unwrap_or(Duration::from_secs(10)),
-            tls: take_tls(&mut url, secure)?,
+            tls: take_tls(&mut url, secure, external_login)?,
         };
         url.finish().map(|()| settings)
     }
@@ -110,7 +111,7 @@ impl fmt::Display for Host {
     }
 }
 
-fn take_tls(url: &mut Url, secure: bool) -> Result<Option<Arc<rustls::ClientConfig>>> {
+fn take_tls(url: &mut Url, secure: bool, external_login: bool) -> Result<Option<Arc<rustls::ClientConfig>>> {
     let authority: Option<PathBuf> = url.take("cacertfile")?;
     let identity = match (url.take::<PathBuf>("certfile")?, url.take::<PathBuf>("keyfile")?) {
         (Some(certificate), Some(key)) => Some((certificate, key)),
@@ -119,6 +120,9 @@ fn take_tls(url: &mut Url, secure: bool) -> Result<Option<Arc<rustls::ClientConf
     };
     if !secure && (authority.is_some() || identity.is_some()) {
         return Err(invalid("cacertfile, certfile and keyfile need amqps://"));
+    }
+    if external_login && identity.is_none() {
+        return Err(invalid("auth_mechanism=external needs amqps:// with certfile and keyfile"));
     }
     secure.then(|| tls::configure(authority, identity)).transpose()
 }
@@ -195,6 +199,7 @@ mod tests {
             ("amqp://u:secret@h?heartbeat=0", "from 1 s"),
             ("amqp://u:secret@h?cacertfile=ca.pem", "need amqps://"),
             ("amqps://u:secret@h?certfile=c.pem", "go together"),
+            ("amqps://u:secret@h?auth_mechanism=external", "needs amqps:// with certfile"),
             ("amqps://u:secret@h?cacertfile=/no/ca.pem", "/no/ca.pem"),
             ("amqp://u:secret@h?colour=red", "no setting \"colour\""),
         ] {

@@ -75,7 +75,15 @@ impl Line {
         };
         let properties = ConnectionProperties::default().with_connection_name(format!("jcoupling {purpose}").into());
         let connection = Connection::connector(uri, runtime, hand_over, properties).await;
-        Ok(Self { connection: connection.map_err(|error| translate(&broker, &error))?, plug })
+        let connection = connection.map_err(|error| match translate(&broker, &error) {
+            // The broker hangs up without a word on a mechanism that it does not offer.
+            error if settings.external_login && error.kind() == ErrorKind::Disconnected => {
+                let advice = "check that it trusts the certificate, and has EXTERNAL among its auth_mechanisms";
+                Error::new(error.kind(), format!("{}; {advice}", error.cause()))
+            }
+            error => error,
+        })?;
+        Ok(Self { connection, plug })
     }
 
     pub fn into_connection(mut self) -> Connection {

@@ -2,11 +2,16 @@
 
 use jcoupling_core::{Destination, ErrorKind, Outcome, Space};
 
-use super::Node;
+use super::{Changed, Node};
 use crate::relay::Relay;
 use crate::support::{Tested, connect, consume, fresh};
 
-broker_tests!(urls_work_as_people_type_them, a_missing_right_stops_only_what_needs_it, tls_trusts_a_private_ca);
+broker_tests!(
+    urls_work_as_people_type_them,
+    a_missing_right_stops_only_what_needs_it,
+    tls_trusts_a_private_ca,
+    a_client_certificate_stands_in_for_the_password,
+);
 
 async fn works(url: &str) -> Tested {
     let (bus, channel) = (connect(url).await?, fresh(Space::Channel));
@@ -89,5 +94,26 @@ async fn tls_trusts_a_private_ca() -> Tested {
         let error = connect(&url).await.unwrap_err();
         assert!(error.to_string().contains(cause), "{url}: {error}");
     }
+    Ok(())
+}
+
+async fn a_client_certificate_stands_in_for_the_password() -> Tested {
+    let node = Node::take().await;
+    let (folder, port) = (node.folder.display(), node.tls_port);
+    // The login in the URL is wrong, so only the certificate can let it in.
+    let url = |name| {
+        let files = format!("cacertfile={folder}/ca.pem&certfile={folder}/{name}.pem&keyfile={folder}/{name}.key");
+        format!("amqps://nobody:wrong@localhost:{port}?auth_mechanism=external&{files}")
+    };
+    node.control(&["add_user", "client", "unused"]);
+    node.control(&["set_permissions", "client", ".*", ".*", ".*"]);
+    let error = connect(&url("client")).await.unwrap_err();
+    assert!(error.to_string().contains("EXTERNAL among its auth_mechanisms"), "{error}");
+
+    node.control(&["eval", "application:set_env(rabbit, auth_mechanisms, ['PLAIN', 'EXTERNAL'])."]);
+    let _offered = Changed(&node, &["eval", "application:set_env(rabbit, auth_mechanisms, ['PLAIN'])."]);
+    works(&url("client")).await?;
+    let no_such_user = connect(&url("broker")).await.unwrap_err();
+    assert_eq!(no_such_user.kind(), ErrorKind::PermissionDenied, "{no_such_user}");
     Ok(())
 }

@@ -39,6 +39,7 @@ impl Node {
         undertaker.args(["-c", r#"trap '' INT TERM; read -r _; "$0" stop "$1"; rm -rf "$1""#, SCRIPT]).arg(&folder);
         let _undertaker = undertaker.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         write_certificates(&folder);
+        std::fs::write(folder.join("plugins"), "[rabbitmq_auth_mechanism_ssl].\n").unwrap();
         // Below the range of outgoing connections, so that it is still free after a restart.
         let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
         let tls_port = std::iter::repeat_with(|| fastrand::u16(12_000..15_000)).find(is_free).unwrap();
@@ -50,6 +51,7 @@ impl Node {
             format!("ssl_options.keyfile = {}", file("broker.key")),
             "ssl_options.verify = verify_peer".into(),
             "ssl_options.fail_if_no_peer_cert = true".into(),
+            "ssl_cert_login_from = common_name".into(),
             format!("max_message_size = {MAX_MESSAGE_BYTES}"),
             format!("channel_max = {CHANNELS}"),
         ];
@@ -98,7 +100,9 @@ fn write_certificates(folder: &Path) {
     std::fs::write(folder.join("ca.pem"), issuer.pem()).unwrap();
     for name in ["broker", "client"] {
         let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &issuer).unwrap();
+        let mut subject = CertificateParams::new(["localhost".into()]).unwrap();
+        subject.distinguished_name.push(rcgen::DnType::CommonName, name);
+        let certificate = subject.signed_by(&key, &issuer).unwrap();
         std::fs::write(folder.join(format!("{name}.pem")), certificate.pem()).unwrap();
         std::fs::write(folder.join(format!("{name}.key")), key.serialize_pem()).unwrap();
     }
