@@ -10,15 +10,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use jcoupling_core::transport::Alarm;
+use jcoupling_core::transport::{Alarm, Backoff};
 use jcoupling_core::{ConnectionState, Destination, Error, ErrorKind, Result};
-use lapin::{Channel, Consumer};
+use lapin::Channel;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::control::{Control, Signal};
 use crate::errors::closed;
+use crate::line::{Arrival, Feed};
 use crate::receiving::Receiving;
 use crate::sending::Sending;
 use crate::session::Session;
@@ -44,7 +45,7 @@ pub struct Broker {
 /// A session with the channels that the two sides start on.
 struct Fresh {
     session: Arc<Session>,
-    inbox: Consumer,
+    inbox: Feed,
     outlet: Channel,
     intake: Channel,
 }
@@ -183,37 +184,31 @@ impl Broker {
     }
 
     async fn reconnect(&self, first_host: usize) -> (usize, Fresh) {
-        let mut pause = FIRST_PAUSE;
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
         loop {
-            // At random, so that a restarted broker's clients do not all come at once.
-            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            tokio::time::sleep(backoff.next_pause()).await;
             match first_to_answer(&self.settings, first_host, |host| Fresh::open(&self.settings, host)).await {
                 Ok(connected) => return connected,
                 Err(why) => self.announce(None, ConnectionState::Reconnecting(why)),
             }
-            pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
     /// Reads the inbox until the session breaks, and returns why it did.
     async fn serve(&self, Fresh { session, inbox, .. }: &mut Fresh) -> Error {
         let events = [&session.inward, &session.outward].map(|line| Box::pin(line.connection.events_listener()));
-        let (mut events, mut inbox) = (futures_util::stream::select_all(events), inbox.ready_chunks(256));
+        let mut events = futures_util::stream::select_all(events);
         let mut broken = session.broken.subscribe();
         let mut given_up = pin!(async { broken.wait_for(Option::is_some).await.ok().and_then(|why| why.clone()) });
         let ended = || Error::new(ErrorKind::Disconnected, format!("{}: the connection ended", session.broker));
         while session.is_up() {
             tokio::select! {
                 biased;
-                messages = inbox.next() => {
-                    let Some(messages) = messages else { break };
-                    for message in messages {
-                        match message {
-                            Ok(message) => self.dispatch(message),
-                            Err(error) => return session.error(&error),
-                        }
-                    }
-                }
+                messages = inbox.next() => match messages {
+                    Some(Ok(messages)) => messages.into_iter().for_each(|message| self.dispatch(message)),
+                    Some(Err(error)) => return session.error(&error),
+                    None => break,
+                },
                 Some(event) = events.next() => match event {
                     lapin::Event::Error(error) if !session.is_up() => return session.error(&error),
                     lapin::Event::ConnectionUnblocked => self.sending(Sending::release_all),
@@ -225,11 +220,11 @@ impl Broker {
         session.broken.borrow().clone().unwrap_or_else(ended)
     }
 
-    fn dispatch(&self, message: lapin::message::Delivery) {
+    fn dispatch(&self, message: Arrival) {
         if Signal::of(&message.properties).is_none() {
-            return self.sending(|sending| sending.hear_foreign(&message.properties, message.data));
+            return self.sending(|sending| sending.hear_foreign(&message.properties, message.body));
         }
-        match Control::read(&message.properties, message.data) {
+        match Control::read(&message.properties, message.body) {
             Some(control) if control.signal.is_for_receivers() => self.receiving(|receiving| receiving.hear(control)),
             Some(control) => self.sending(|sending| sending.hear(control)),
             None => {}

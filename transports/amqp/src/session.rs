@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use jcoupling_core::{Error, ErrorKind, Message, Result};
+use jcoupling_core::{Bytes, Error, ErrorKind, Message, Result};
 use lapin::options::{BasicConsumeOptions, BasicPublishOptions, ConfirmSelectOptions};
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Channel, Confirmation, Consumer};
@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use crate::calls::Calls;
 use crate::control::{self, Reference, Signal};
 use crate::errors::translate;
-use crate::line::{Line, begin, fire};
+use crate::line::{Feed, Line, Publication, Publisher};
 use crate::names;
 use crate::receiving::Crashes;
 use crate::settings::{Host, Settings};
@@ -41,7 +41,7 @@ pub struct Session {
     /// Why it broke, once it has.
     pub broken: watch::Sender<Option<Error>>,
     /// For control messages, which need no confirmation.
-    quick: Channel,
+    quick: Publisher,
     /// For one confirmed message at a time.
     sure: tokio::sync::Mutex<Option<Channel>>,
     /// For the receivers' consumers on their rosters.
@@ -50,7 +50,7 @@ pub struct Session {
 
 impl Session {
     /// Returns the session with the consumer of its inbox.
-    pub async fn open(settings: &Arc<Settings>, host: &Host) -> Result<(Self, Consumer)> {
+    pub async fn open(settings: &Arc<Settings>, host: &Host) -> Result<(Self, Feed)> {
         let broker = settings.describe(host);
         let (inward, outward) =
             tokio::try_join!(Line::open(settings, host, "receiving"), Line::open(settings, host, "sending"))?;
@@ -61,7 +61,8 @@ impl Session {
             settings: settings.clone(),
             host: host.clone(),
             calls: Calls::default(),
-            frame_max: outward.connection.configuration().frame_max().try_into().unwrap_or(usize::MAX),
+            frame_max: outward.frame_max(),
+            quick: outward.publisher(quick).0,
             inward,
             outward,
             inbox: names::unique(names::INBOX_PREFIX),
@@ -69,12 +70,12 @@ impl Session {
             registries: Mutex::default(),
             crashes: tokio::sync::Mutex::default(),
             broken: watch::Sender::new(None),
-            quick,
             sure: tokio::sync::Mutex::default(),
             presence: tokio::sync::Mutex::default(),
         };
         session.declare(&session.inbox, Lifetime::Connection, FieldTable::default()).await?;
-        let inbox = session.listen(&listening, &session.inbox, "inbox").await?;
+        let inbox = session.inward.divert("inbox".into()).consume(listening, (*session.inbox).into(), unacknowledged());
+        let inbox = inbox.await.map_err(|error| session.error(&error))?;
         Ok((session, inbox))
     }
 
@@ -120,13 +121,6 @@ impl Session {
         Ok(channel)
     }
 
-    /// Consumes with no acknowledgements. The consumer keeps the channel open.
-    async fn listen(&self, channel: &Channel, queue: &str, tag: &str) -> Result<Consumer> {
-        let options = BasicConsumeOptions { no_ack: true, ..BasicConsumeOptions::default() };
-        let consumer = channel.basic_consume(queue.into(), tag.into(), options, FieldTable::default()).await;
-        consumer.map_err(|error| self.error(&error))
-    }
-
     /// Counts as one consumer of a roster, until `leave` is called with the same tag.
     pub async fn attend(&self, roster: &str, tag: &str) -> Result<Consumer> {
         let mut presence = self.presence.lock().await;
@@ -134,7 +128,8 @@ impl Session {
             Some(channel) => channel,
             None => presence.insert(self.channel(&self.inward).await?).clone(),
         };
-        self.listen(&channel, roster, tag).await
+        let consumer = channel.basic_consume(roster.into(), tag.into(), unacknowledged(), FieldTable::default()).await;
+        consumer.map_err(|error| self.error(&error))
     }
 
     pub async fn leave(&self, tag: &str) {
@@ -147,11 +142,20 @@ impl Session {
     /// Sends a control message, in order with all others.
     pub fn tell(&self, inbox: &str, signal: Signal, reference: &Reference, message: Option<&Message>) {
         let (properties, body) = control::write(signal, reference, message);
-        self.post(inbox, properties, &body);
+        self.post(inbox, properties, body);
     }
 
-    pub fn post(&self, queue: &str, properties: BasicProperties, body: &[u8]) {
-        fire(self.quick().basic_publish("".into(), queue.into(), BasicPublishOptions::default(), body, properties));
+    /// Returns the message's position on the sending connection. If it cannot go, the session is given up.
+    pub fn post(&self, queue: &str, properties: BasicProperties, body: Bytes) -> Option<u64> {
+        let (exchange, routing_key) = ("".into(), queue.into());
+        let cause = match self.quick.publish(Publication { exchange, routing_key, properties, body, mandatory: false })
+        {
+            Ok(Some(position)) => return Some(position),
+            Ok(None) => "a control message was refused".into(),
+            Err(error) => error.cause().to_owned(),
+        };
+        self.fail(Error::new(ErrorKind::Disconnected, format!("{}: {cause}", self.broker)));
+        None
     }
 
     /// Like `tell`; the future ends once the message has left this process.
@@ -163,17 +167,8 @@ impl Session {
         message: &Message,
     ) -> impl Future<Output = bool> + Send + use<> {
         let (properties, body) = control::write(signal, reference, Some(message));
-        let (channel, inbox) = (self.quick().clone(), inbox.into());
-        begin(async move {
-            channel.basic_publish("".into(), inbox, BasicPublishOptions::default(), &body, properties).await.is_ok()
-        })
-    }
-
-    fn quick(&self) -> &Channel {
-        if !self.quick.status().connected() {
-            self.fail(Error::new(ErrorKind::Disconnected, format!("{}: a control message was refused", self.broker)));
-        }
-        &self.quick
+        let written = self.post(inbox, properties, body).map(|position| self.quick.written(position));
+        async move { if let Some(written) = written { written.await.is_ok() } else { false } }
     }
 
     /// Publishes one message to a queue and waits for the broker. False means that the queue is gone.
@@ -201,4 +196,8 @@ impl Session {
         let ping = BasicProperties::default().with_type(Signal::Ping.word().into());
         matches!(self.put(inbox, ping, &[]).await, Ok(false))
     }
+}
+
+fn unacknowledged() -> BasicConsumeOptions {
+    BasicConsumeOptions { no_ack: true, ..BasicConsumeOptions::default() }
 }

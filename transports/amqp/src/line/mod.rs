@@ -1,14 +1,21 @@
 //! One AMQP connection, on a socket of our own.
 //!
-//! Owning the socket lets us pick the TLS provider, cut a connection that the broker has blocked, and
-//! repair frames that lapin cannot parse.
+//! lapin opens it and makes the calls. Owning the socket lets us pick the TLS provider, cut a connection
+//! that the broker has blocked, repair frames that lapin cannot parse, and carry the messages ourselves.
 
+mod direct;
+mod frames;
 mod repair;
 mod socket;
+mod sorter;
+#[cfg(test)]
+mod tests;
 pub mod tls;
+mod wire;
 
 use std::net::Shutdown;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -16,12 +23,17 @@ use async_rs::util::RuntimeParts;
 use futures_util::future::{Either, ready};
 use jcoupling_core::{Error, ErrorKind, Result};
 use lapin::protocol::constants::REPLY_SUCCESS;
+use lapin::types::ShortString;
 use lapin::uri::{AMQPAuthority, AMQPQueryString, AMQPScheme, AMQPUri, AMQPUserInfo};
-use lapin::{AsyncTcpStream, Connection, ConnectionProperties};
+use lapin::{AsyncTcpStream, Channel, Connection, ConnectionProperties};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio::sync::mpsc;
 
+pub use self::direct::{Diversion, Feed, Publication, Publisher};
 use self::socket::{Socket, Timers};
+pub use self::sorter::{Arrival, Verdict};
+use self::wire::Wire;
 use crate::errors::translate;
 use crate::settings::{Host, Settings};
 
@@ -30,6 +42,7 @@ const GOODBYE: Duration = Duration::from_secs(2);
 
 pub struct Line {
     pub connection: Connection,
+    wire: Arc<Wire>,
     plug: Plug,
 }
 
@@ -53,7 +66,7 @@ impl Line {
     pub async fn open(settings: &Settings, host: &Host, purpose: &str) -> Result<Self> {
         let broker = settings.describe(host);
         let dialled = dial(settings, host).await;
-        let (socket, plug) =
+        let (wire, plug) =
             dialled.map_err(|cause| Error::new(ErrorKind::Disconnected, format!("{broker}: {cause}")))?;
         let userinfo = AMQPUserInfo { username: settings.user.clone(), password: settings.password.clone() };
         let uri = AMQPUri {
@@ -68,7 +81,7 @@ impl Line {
         };
         let tokio = async_rs::Tokio::current();
         let runtime = async_rs::Runtime::new(RuntimeParts::new(tokio.clone(), Timers(tokio)));
-        let socket = Mutex::new(Some(socket));
+        let socket = Mutex::new(Some(Socket::new(wire.clone())));
         let hand_over = move |_, _| {
             let socket = socket.lock().take().ok_or_else(|| std::io::Error::other("the broker hung up"));
             ready(socket.map(AsyncTcpStream::Plain).map_err(lapin::Error::from))
@@ -83,12 +96,32 @@ impl Line {
             }
             error => error,
         })?;
-        Ok(Self { connection, plug })
+        Ok(Self { connection, wire, plug })
     }
 
     pub fn into_connection(mut self) -> Connection {
         self.plug.0 = None;
         self.connection
+    }
+
+    pub fn frame_max(&self) -> usize {
+        self.connection.configuration().frame_max().try_into().unwrap_or(usize::MAX)
+    }
+
+    /// Takes over a channel on which nothing has been published. The verdicts end when it has closed.
+    pub fn publisher(&self, channel: Channel) -> (Publisher, mpsc::UnboundedReceiver<Verdict>) {
+        let (publisher, verdicts) = Publisher::new(self.wire.clone(), channel.id(), self.frame_max());
+        (publisher.keeping(channel), verdicts)
+    }
+
+    /// Prepares for a consumer with a tag that no other on this connection has.
+    pub fn divert(&self, tag: ShortString) -> Diversion {
+        Diversion::new(self.wire.clone(), tag)
+    }
+
+    /// Writes what is waiting for company. It needs no runtime.
+    pub fn hurry(&self) {
+        self.wire.spool.lock().write();
     }
 
     /// Whether the broker has stopped reading, because it is short of memory or disk.
@@ -109,15 +142,15 @@ impl Line {
     }
 }
 
-async fn dial(settings: &Settings, host: &Host) -> std::io::Result<(Socket, Plug)> {
+async fn dial(settings: &Settings, host: &Host) -> std::io::Result<(Arc<Wire>, Plug)> {
     let stream = TcpStream::connect((host.name.as_str(), host.port)).await?.into_std()?;
     stream.set_nodelay(true)?;
     let plug = Plug(Some(stream.try_clone()?));
     let stream = TcpStream::from_std(stream)?;
-    let Some(config) = &settings.tls else { return Ok((Socket::new(stream), plug)) };
+    let Some(config) = &settings.tls else { return Ok((Wire::open(stream), plug)) };
     let name = host.name.clone().try_into().map_err(std::io::Error::other)?;
     let secured = tokio_rustls::TlsConnector::from(config.clone()).connect(name, stream).await;
-    Ok((Socket::new(secured.map_err(tls::explain)?), plug))
+    Ok((Wire::open(secured.map_err(tls::explain)?), plug))
 }
 
 /// Queues a lapin call's frames now, in order with all others; the result can be awaited or dropped.

@@ -7,18 +7,16 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-/// The kind, channel and size before a frame's payload.
-pub const FRAME_HEAD: usize = 7;
-const FRAME_END: u8 = 0xCE;
-const BASIC_DELIVER: [u8; 4] = [0, 60, 0, 60];
+use super::frames::{BASIC_DELIVER, FRAME_END, FRAME_HEAD, HEADER, METHOD};
+
 const DEEPEST: usize = 32;
 
 /// Returns one whole frame as it is, or repaired.
 pub fn frame(frame: &[u8]) -> Cow<'_, [u8]> {
     let payload = &frame[FRAME_HEAD..frame.len() - 1];
     let walk: fn(&mut Walk<'_>) -> Option<()> = match frame[0] {
-        1 if payload.starts_with(&BASIC_DELIVER) => |walk| walk.deliver(),
-        2 => |walk| walk.properties(),
+        METHOD if payload.starts_with(&BASIC_DELIVER) => |walk| walk.deliver(),
+        HEADER => |walk| walk.properties(),
         _ => return frame.into(),
     };
     let mut check = Walk { rest: payload, copy: None, flawed: false };

@@ -1,110 +1,80 @@
-//! The stream that lapin reads and writes.
+//! The stream as lapin sees it.
 
-use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use amq_protocol::frame::frame_len;
 use async_rs::Tokio;
 use async_rs::traits::Reactor;
-use bytes::{Buf, BytesMut};
 use futures_util::Stream;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::repair::{self, FRAME_HEAD};
+use super::wire::Wire;
 
-/// The broker's frames are 128 KiB unless it is set otherwise; anything far larger is not AMQP.
-const LARGEST_FRAME: usize = 128 << 20;
-
-const BASIC_CANCEL_OK: [u8; 4] = [0, 60, 0, 31];
-const REMEMBERED_CANCELS: usize = 256;
-
-trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
-
-/// Passes on whole frames only, each of them repaired if need be.
 pub struct Socket {
-    stream: Box<dyn Duplex>,
-    scratch: Box<[u8]>,
-    partial: BytesMut,
-    checked: BytesMut,
-    /// The latest answers to cancels.
-    cancelled: VecDeque<Vec<u8>>,
+    wire: Arc<Wire>,
+    /// The start of a frame, which is kept back so that the transport's frames do not land inside it.
+    partial: Vec<u8>,
+    /// The position that an unfinished write waits for, and how many bytes it took.
+    owed: Option<(u64, usize)>,
 }
 
 impl Socket {
-    pub fn new(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
-        let scratch = vec![0; 64 << 10].into();
-        Self {
-            stream: Box::new(stream),
-            scratch,
-            partial: BytesMut::new(),
-            checked: BytesMut::new(),
-            cancelled: VecDeque::new(),
-        }
+    pub fn new(wire: Arc<Wire>) -> Self {
+        Self { wire, partial: Vec::new(), owed: None }
     }
 
-    fn check_frames(&mut self) -> io::Result<()> {
-        while let Some(&[kind, _, _, a, b, c, d]) = self.partial.first_chunk::<FRAME_HEAD>() {
-            let payload = u32::from_be_bytes([a, b, c, d]) as usize;
-            if !matches!(kind, 1..=3 | 8) || payload > LARGEST_FRAME {
-                return Err(io::Error::other("the answer is not AMQP 0-9-1; check the port, and amqp or amqps"));
-            }
-            let Some(frame) = self.partial.get(..FRAME_HEAD + payload + 1) else { break };
-            if !is_repeated_cancel(&mut self.cancelled, frame) {
-                self.checked.extend_from_slice(&repair::frame(frame));
-            }
-            self.partial.advance(frame.len());
+    /// Passes on the whole frames, and returns the position of their end.
+    fn accept(&mut self, bytes: &[u8]) -> u64 {
+        self.partial.extend_from_slice(bytes);
+        let mut whole = 0;
+        while let Ok(length) = frame_len(&self.partial[whole..])
+            && length <= (self.partial.len() - whole) as u64
+        {
+            whole += length as usize;
         }
-        Ok(())
+        let position = if whole == 0 { 0 } else { self.wire.spool.lock().add_urgently(&self.partial[..whole]) };
+        self.partial.drain(..whole);
+        position
     }
 }
 
-/// RabbitMQ answers a cancel twice if its quorum queue is being deleted, and lapin would end the connection.
-fn is_repeated_cancel(earlier: &mut VecDeque<Vec<u8>>, frame: &[u8]) -> bool {
-    // Only the tags with this prefix are never used twice.
-    let tag = frame[FRAME_HEAD..].strip_prefix(&BASIC_CANCEL_OK).and_then(|rest| rest.get(1..));
-    if frame[0] != 1 || !tag.is_some_and(|tag| tag.starts_with(b"jc.")) {
-        return false;
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.wire.spool.lock().abandon();
     }
-    let is_repeat = earlier.iter().any(|answer| answer == frame);
-    earlier.truncate(REMEMBERED_CANCELS);
-    earlier.push_front(frame.into());
-    is_repeat
 }
 
 impl futures_util::AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
-        let this = self.get_mut();
-        while this.checked.is_empty() {
-            let mut read = ReadBuf::new(&mut this.scratch);
-            ready!(Pin::new(&mut this.stream).poll_read(cx, &mut read))?;
-            if read.filled().is_empty() {
-                return Poll::Ready(Ok(0));
-            }
-            this.partial.extend_from_slice(read.filled());
-            this.check_frames()?;
-        }
-        let count = this.checked.len().min(into.len());
-        this.checked.copy_to_slice(&mut into[..count]);
-        Poll::Ready(Ok(count))
+        // lapin's thread is always reading, so this is where it can be woken to write.
+        let mut spool = self.wire.spool.lock();
+        spool.scribe.clone_from(cx.waker());
+        spool.write();
+        drop(spool);
+        self.wire.sorter.lock().poll_read(cx, into)
     }
 }
 
 impl futures_util::AsyncWrite for Socket {
+    /// Ready only once the bytes have left, as lapin takes that to mean. It offers the same ones until then.
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let (position, count) = self.owed.unwrap_or_else(|| (self.accept(bytes), bytes.len()));
+        self.owed = Some((position, count));
+        let written = ready!(self.wire.spool.lock().poll_written(cx, position));
+        self.owed = None;
+        Poll::Ready(written.map(|()| count))
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+    fn poll_close(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.wire.spool.lock().poll_shutdown(cx)
     }
 }
 

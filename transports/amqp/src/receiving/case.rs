@@ -50,7 +50,7 @@ impl Case {
             origin: link.spec.destination.clone(),
             subscriber: link.subscriber.clone(),
             message: item.message.clone(),
-            properties: if item.is_coupled() { BasicProperties::default() } else { item.properties.clone() },
+            properties: if item.is_coupled() { BasicProperties::default() } else { (*item.properties).clone() },
             follower: item.follower.clone(),
             attempts: item.attempts,
             is_coupled: item.is_coupled(),

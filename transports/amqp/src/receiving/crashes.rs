@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use jcoupling_core::{Message, Result};
+use jcoupling_core::{Bytes, Message, Result};
 use lapin::options::{BasicAckOptions, BasicConsumeOptions};
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Channel, Consumer};
@@ -105,7 +105,8 @@ impl Crashes {
             Some(will) if will.channel.status().connected() => will,
             slot => slot.insert(Will::open(session).await?),
         };
-        session.post(&will.queue, BasicProperties::default().with_message_id(key.into()).with_delivery_mode(1), &[]);
+        let properties = BasicProperties::default().with_message_id(key.into()).with_delivery_mode(1);
+        session.post(&will.queue, properties, Bytes::new());
         loop {
             let arrived = will.consumer.next().await.ok_or_else(closed)?.map_err(|error| session.error(&error))?;
             let note = Note { channel: will.channel.clone(), tag: arrived.delivery_tag };

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant, SystemTime};
 
 use jcoupling_core::{ErrorKind, Result};
 use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicQosOptions};
-use lapin::types::FieldTable;
 
 use super::attach::Place;
 use super::gates::Gate;
@@ -155,10 +154,8 @@ impl Link {
         intake.flush();
         intake.run(move |channel| {
             fire(channel.basic_qos(prefetch as u16, BasicQosOptions::default()));
-            let (channel, queue, tag) = (channel.clone(), (*source.place.queue).into(), tag_of(serial));
-            let options = BasicConsumeOptions::default();
-            let consumer =
-                begin(async move { channel.basic_consume(queue, tag, options, FieldTable::default()).await });
+            let (diversion, queue) = (source.place.session.inward.divert(tag_of(serial)), (*source.place.queue).into());
+            let consumer = begin(diversion.consume(channel.clone(), queue, BasicConsumeOptions::default()));
             broker.runtime.clone().spawn(source.read(broker, consumer));
         });
     }

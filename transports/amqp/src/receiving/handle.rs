@@ -142,6 +142,7 @@ pub fn wait_for_acks_to_leave(broker: &Broker) {
         desk.flush();
         desk.intake.as_mut()?.last_write.take()
     });
+    broker.current_session().iter().for_each(|session| session.outward.hurry());
     let (Some(mut written), began) = (last_write, Instant::now()) else { return };
     while (&mut written).now_or_never().is_none() && began.elapsed() < LAST_WRITE {
         std::thread::sleep(Duration::from_micros(200));

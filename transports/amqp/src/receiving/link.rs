@@ -58,7 +58,7 @@ pub struct Item {
     pub arrived: Instant,
     /// For an offer, empty until it is granted.
     pub message: Message,
-    pub properties: BasicProperties,
+    pub properties: Box<BasicProperties>,
     pub time: Time,
     pub gate: Gate,
     /// The sender, while it is thought to follow the message.

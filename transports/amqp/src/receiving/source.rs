@@ -5,8 +5,6 @@ use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::StreamExt;
 use jcoupling_core::{Error, ErrorKind, Message, Time};
-use lapin::Consumer;
-use lapin::message::Delivery;
 
 use super::attach::Place;
 use super::gates::Gate;
@@ -14,6 +12,7 @@ use super::link::Item;
 use super::{Receiving, Stub};
 use crate::broker::Broker;
 use crate::control::{Reference, Signal};
+use crate::line::{Arrival, Feed};
 use crate::mapping::{self, ATTEMPTS};
 
 /// A sender is taken to be still following a message that came straight through, within this time.
@@ -29,14 +28,14 @@ pub struct Source {
 }
 
 impl Source {
-    pub async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Consumer>>) {
+    pub async fn read(self, broker: Arc<Broker>, consumer: impl Future<Output = lapin::Result<Feed>>) {
         let refusal = match consumer.await {
-            Ok(consumer) => {
+            Ok(mut batches) => {
                 broker.receiving(|receiving| receiving.with(self.link, |link, desk| link.tap_started(desk, self.tap)));
-                let mut batches = consumer.ready_chunks(256);
                 while let Some(batch) = batches.next().await {
+                    let Ok(batch) = batch else { continue };
                     let now = Instant::now();
-                    let items = batch.into_iter().flatten().map(|delivery| self.item(delivery, now)).collect();
+                    let items = batch.into_iter().map(|arrival| self.item(arrival, now)).collect();
                     broker.receiving(|receiving| self.deliver(receiving, items));
                 }
                 None
@@ -46,10 +45,10 @@ impl Source {
         broker.receiving(|receiving| self.ended(receiving, refusal));
     }
 
-    fn item(&self, Delivery { delivery_tag: tag, redelivered, properties, data, .. }: Delivery, now: Instant) -> Item {
+    fn item(&self, Arrival { tag, is_redelivered, properties, body }: Arrival, now: Instant) -> Item {
         let is_offer = Signal::of(&properties) == Some(Signal::Offer);
         let attempts = mapping::number(&properties, ATTEMPTS).unwrap_or(0).try_into().unwrap_or(u32::MAX);
-        let message = if is_offer { Message::new("") } else { mapping::decode(&properties, data.into()) };
+        let message = if is_offer { Message::new("") } else { mapping::decode(&properties, body.into()) };
         let follower = Reference::of(&properties);
         let is_fresh = |sent: SystemTime| sent >= self.began && sent.elapsed().is_ok_and(|age| age < FRESH);
         let gate =
@@ -65,8 +64,8 @@ impl Source {
             properties,
             attempts,
             has_unsaved_attempts: false,
-            is_redelivered: !is_offer && (redelivered || attempts > 0),
-            is_suspect: !is_offer && redelivered,
+            is_redelivered: !is_offer && (is_redelivered || attempts > 0),
+            is_suspect: !is_offer && is_redelivered,
             is_taken: false,
             last_answer: None,
         }

@@ -10,14 +10,15 @@ use futures_util::future::BoxFuture;
 use jcoupling_core::transport::{Answer, Batch, Failure, LinkId, Settlement, Tag};
 use jcoupling_core::{Error, ErrorKind, Result};
 use lapin::Channel;
+use lapin::options::BasicPublishOptions;
 
 use super::Receiving;
 use super::case::Case;
 use super::link::Item;
 use super::settle::stale;
 use crate::broker::Broker;
-use crate::line::fire;
-use crate::sending::{Parcel, Publication, Target, prepare};
+use crate::line::{Publication, fire};
+use crate::sending::{Parcel, Target, prepare};
 use crate::session::Session;
 
 type Settlements = Vec<(LinkId, Tag, Settlement)>;
@@ -77,7 +78,11 @@ async fn prepare_all(session: &Session, parcels: impl Iterator<Item = Parcel>) -
 }
 
 fn publish_all(channel: &Channel, publications: Vec<Publication>) {
-    publications.into_iter().for_each(|publication| fire(publication.publish(channel.clone())));
+    // Through lapin, to keep their place among the calls on this channel.
+    for Publication { exchange, routing_key, properties, body, mandatory } in publications {
+        let options = BasicPublishOptions { mandatory, immediate: false };
+        fire(channel.basic_publish(exchange, routing_key, options, &body, properties));
+    }
 }
 
 impl Receiving {

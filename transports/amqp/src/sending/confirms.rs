@@ -2,21 +2,16 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
 use jcoupling_core::transport::{Failure, Outgoing, Report};
 use jcoupling_core::{Error, ErrorKind, MessageId};
-use lapin::message::BasicReturnMessage;
-use lapin::{Channel, Confirmation};
+use lapin::Channel;
 use tokio::sync::mpsc;
 
-use super::{CopyState, Phase, Publication, Sending, Target};
+use super::{CopyState, Phase, Sending, Target};
 use crate::broker::Broker;
-use crate::line::begin;
+use crate::line::{Publication, Publisher, Verdict};
 use crate::session::Session;
 
 /// What may be unconfirmed. If the link breaks, this much has an unknown outcome.
@@ -27,12 +22,11 @@ const CAREFUL_STEPS: u32 = 256;
 /// A channel that has been refused is replaced, but no more often than this.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 
-type Verdict = (u64, lapin::Result<Confirmation>);
-
 pub struct Outlet {
-    channel: Channel,
+    serial: u64,
+    publisher: Publisher,
     session: Arc<Session>,
-    verdicts: mpsc::UnboundedSender<BoxFuture<'static, Verdict>>,
+    /// By the number that the broker gives each message on this channel.
     flights: BTreeMap<u64, Flight>,
     last_flight: u64,
     bytes: usize,
@@ -58,40 +52,45 @@ impl Outlet {
 
     /// What is held back meanwhile is certainly not stored.
     pub fn is_blocked(&self) -> bool {
-        let has_broken = !self.flights.is_empty() && !self.channel.status().connected();
-        self.is_retiring || has_broken || self.session.outward.is_blocked()
+        self.is_retiring || !self.publisher.is_open() || self.session.outward.is_blocked()
     }
 
-    /// lapin hangs a returned message on whichever confirmation comes next, so go by what it is.
-    fn mark_returned(&mut self, returned: &BasicReturnMessage) {
-        let id = returned.properties.message_id().as_ref().map(|id| MessageId::from(id.as_str()));
+    /// A returned message has no number, so go by what it is.
+    fn mark_returned(&mut self, queue: &str, id: Option<MessageId>) {
         let is_it = |flight: &&mut Flight| {
-            Some(&flight.id) == id.as_ref()
-                && !flight.is_returned
-                && *flight.target.queue() == *returned.routing_key.as_str()
+            Some(&flight.id) == id.as_ref() && !flight.is_returned && *flight.target.queue() == *queue
         };
         if let Some(flight) = self.flights.values_mut().find(is_it) {
             flight.is_returned = true;
         }
+    }
+
+    /// Removes the oldest flight that a verdict on this number covers.
+    fn land(&mut self, number: u64, is_multiple: bool) -> Option<Flight> {
+        let flight = match is_multiple {
+            true => self.flights.first_entry().filter(|oldest| *oldest.key() <= number)?.remove(),
+            false => self.flights.remove(&number)?,
+        };
+        self.bytes -= flight.size;
+        Some(flight)
     }
 }
 
 impl Sending {
     pub(super) fn open_outlet(&mut self, channel: Channel) {
         let (Some(broker), Some(session)) = (self.broker.upgrade(), self.session.clone()) else { return };
-        let (verdicts, to_collect) = mpsc::unbounded_channel();
-        self.runtime.spawn(collect(broker, verdicts.downgrade(), to_collect));
-        let (flights, stalled) = (BTreeMap::new(), VecDeque::new());
+        let (serial, (publisher, verdicts)) = (super::next_serial(), session.outward.publisher(channel));
+        self.runtime.spawn(collect(broker, serial, verdicts));
         self.outlet = Some(Outlet {
-            channel,
+            serial,
+            publisher,
             session,
-            verdicts,
-            flights,
+            flights: BTreeMap::new(),
             last_flight: 0,
             bytes: 0,
             opened: Instant::now(),
             is_retiring: false,
-            stalled,
+            stalled: VecDeque::new(),
         });
         self.release_all();
     }
@@ -99,52 +98,43 @@ impl Sending {
     pub(super) fn publish(&mut self, key: u64, id: MessageId, publication: Publication) {
         let (Some(outlet), Some(entry)) = (&mut self.outlet, self.entries.get(&key)) else { return };
         let (target, size) = (entry.parcel.target.clone(), publication.body.len());
+        // If the channel has just closed, the verdict that says so covers this flight too.
+        if let Err(unwritten) = outlet.publisher.publish(publication) {
+            return self.refuse(key, unwritten);
+        }
         if let Some(lane) = self.lanes.get_mut(&target) {
             lane.in_flight += 1;
         }
         outlet.last_flight += 1;
         outlet.bytes += size;
-        let (flight, written) = (outlet.last_flight, begin(publication.publish(outlet.channel.clone())));
-        outlet.flights.insert(flight, Flight { key, id, target, size, is_returned: false });
-        let verdict = async move { (flight, async { written.await?.await }.await) };
-        // The collector ends only with its runtime.
-        let _ = outlet.verdicts.send(verdict.boxed());
+        outlet.flights.insert(outlet.last_flight, Flight { key, id, target, size, is_returned: false });
     }
 
-    fn judge(&mut self, verdicts: &mut Vec<Verdict>) {
-        let Some(outlet) = &mut self.outlet else { return };
-        for (_, verdict) in verdicts.iter() {
-            if let Ok(Confirmation::Ack(Some(returned)) | Confirmation::Nack(Some(returned))) = verdict {
-                outlet.mark_returned(returned);
-            }
-        }
-        let (mut targets, mut breakage) = (Vec::new(), None);
-        for (flight, verdict) in verdicts.drain(..) {
+    fn judge(&mut self, verdicts: impl Iterator<Item = Verdict>) {
+        let mut targets = Vec::new();
+        for verdict in verdicts {
             let Some(outlet) = &mut self.outlet else { return };
-            let verdict = match verdict {
-                Err(error) if !matches!(error.kind(), lapin::ErrorKind::SerialisationError(_)) => {
-                    breakage.get_or_insert_with(|| outlet.session.error(&error));
-                    continue;
-                }
-                verdict => verdict.map_err(|error| outlet.session.error(&error)),
-            };
-            let Some(flight) = outlet.flights.remove(&flight) else { continue };
-            outlet.bytes -= flight.size;
-            if let Some(lane) = self.lanes.get_mut(&flight.target) {
-                lane.in_flight -= 1;
-            }
             match verdict {
-                Ok(Confirmation::Ack(_)) if flight.is_returned => self.returned(&flight),
-                Ok(Confirmation::Ack(_)) => self.confirmed(&flight),
-                Ok(_) => self.refused(&flight),
-                Err(unwritten) => self.refuse(flight.key, unwritten),
+                Verdict::Returned { routing_key, id } => {
+                    outlet.mark_returned(routing_key.as_str(), id.map(|id| id.as_str().into()));
+                }
+                Verdict::Closed(error) => {
+                    let why = outlet.session.error(&error);
+                    return self.outlet_broke(why);
+                }
+                Verdict::Cut(error) => {
+                    let why = Error::new(ErrorKind::Disconnected, outlet.session.error(&error).cause().to_owned());
+                    return self.outlet_broke(why);
+                }
+                Verdict::Settled { number, is_multiple, is_accepted } => {
+                    while let Some(flight) = self.outlet.as_mut().and_then(|outlet| outlet.land(number, is_multiple)) {
+                        self.landed(&flight, is_accepted);
+                        if targets.last() != Some(&flight.target) {
+                            targets.push(flight.target);
+                        }
+                    }
+                }
             }
-            if targets.last() != Some(&flight.target) {
-                targets.push(flight.target);
-            }
-        }
-        if let Some(why) = breakage {
-            return self.outlet_broke(why);
         }
         if self.outlet.take_if(|outlet| outlet.is_retiring && outlet.flights.is_empty()).is_some() {
             return self.replace_outlet();
@@ -154,6 +144,17 @@ impl Sending {
             self.release(&target);
         }
         targets.iter().for_each(|target| self.release(target));
+    }
+
+    fn landed(&mut self, flight: &Flight, is_accepted: bool) {
+        if let Some(lane) = self.lanes.get_mut(&flight.target) {
+            lane.in_flight -= 1;
+        }
+        match is_accepted {
+            true if flight.is_returned => self.returned(flight),
+            true => self.confirmed(flight),
+            false => self.refused(flight),
+        }
     }
 
     fn confirmed(&mut self, flight: &Flight) {
@@ -248,29 +249,14 @@ impl Sending {
 }
 
 /// Hands the broker's verdicts to the sending side in batches, for as long as it has this outlet.
-async fn collect(
-    broker: Arc<Broker>,
-    outlet: mpsc::WeakUnboundedSender<BoxFuture<'static, Verdict>>,
-    mut new: mpsc::UnboundedReceiver<BoxFuture<'static, Verdict>>,
-) {
-    let (mut pending, mut verdicts) = (FuturesUnordered::new(), Vec::new());
-    std::future::poll_fn(|cx| {
-        while let Poll::Ready(next) = new.poll_recv(cx) {
-            let Some(next) = next else { return Poll::Ready(()) };
-            pending.push(next);
-        }
-        while let Poll::Ready(Some(verdict)) = pending.poll_next_unpin(cx) {
-            verdicts.push(verdict);
-        }
-        if !verdicts.is_empty() {
-            broker.sending(|sending| {
-                if outlet.strong_count() > 0 {
-                    sending.judge(&mut verdicts)
-                }
-            });
-            verdicts.clear();
-        }
-        Poll::Pending
-    })
-    .await;
+async fn collect(broker: Arc<Broker>, outlet: u64, mut verdicts: mpsc::UnboundedReceiver<Verdict>) {
+    let mut batch = Vec::new();
+    while verdicts.recv_many(&mut batch, WINDOW).await > 0 {
+        let batch = batch.drain(..);
+        broker.sending(|sending| {
+            if sending.outlet.as_ref().is_some_and(|current| current.serial == outlet) {
+                sending.judge(batch);
+            }
+        });
+    }
 }

@@ -8,8 +8,9 @@ use jcoupling_core::transport::Report;
 use jcoupling_core::{Error, ErrorKind, MessageId, Result, Stage};
 
 use super::parcel::{Prepared, prepare};
-use super::{Copy, CopyState, Entry, Phase, Publication, Sending, Target, withdraw};
+use super::{Copy, CopyState, Entry, Phase, Sending, Target, withdraw};
 use crate::control::{self, Reference, Signal};
+use crate::line::Publication;
 use crate::mapping::{self, REFERENCE};
 use crate::session::Session;
 use crate::topology::{LONGEST_MILLIS, Registration};

@@ -22,7 +22,7 @@ use tokio::sync::oneshot;
 
 use self::confirms::Outlet;
 use self::lanes::Lane;
-pub use self::parcel::{Parcel, Publication, Target, prepare};
+pub use self::parcel::{Parcel, Target, prepare};
 use crate::broker::Broker;
 use crate::control::{Reference, Signal};
 use crate::errors::closed;
@@ -338,7 +338,7 @@ fn untaken() -> Failure {
     Failure::NotDelivered(Error::new(ErrorKind::Cancelled, "no receiver took it"))
 }
 
-fn next_link() -> u64 {
+fn next_serial() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(0);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
@@ -351,7 +351,7 @@ pub struct Handle {
 
 impl Handle {
     pub fn new(broker: Arc<Broker>, follower: Arc<dyn Follower>) -> Self {
-        Self { broker, follower, link: next_link() }
+        Self { broker, follower, link: next_serial() }
     }
 }
 
@@ -392,7 +392,8 @@ pub async fn store(broker: &Broker, parcel: Parcel) -> Result<(), Failure> {
     }
 
     let (waiter, stored) = oneshot::channel();
-    broker
-        .sending(|sending| sending.send(Arc::new(Waiter(Mutex::new(Some(waiter)))), (next_link(), SendId(0)), parcel));
+    broker.sending(|sending| {
+        sending.send(Arc::new(Waiter(Mutex::new(Some(waiter)))), (next_serial(), SendId(0)), parcel)
+    });
     stored.await.unwrap_or_else(|_| Err(Failure::Lost(closed())))
 }

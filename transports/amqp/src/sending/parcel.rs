@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use jcoupling_core::transport::Outgoing;
-use jcoupling_core::{Bytes, Destination, Error, ErrorKind, Result, Space};
-use lapin::options::BasicPublishOptions;
+use jcoupling_core::{Destination, Error, ErrorKind, Result, Space};
+use lapin::BasicProperties;
 use lapin::types::ShortString;
-use lapin::{BasicProperties, Channel, PublisherConfirm};
 
 use crate::control::Reference;
+use crate::line::Publication;
 use crate::mapping::{self, ATTEMPTS, Envelope, REFERENCE};
 use crate::names::{self, DIRECT_REPLY_PREFIX, TOPIC_EXCHANGE};
 use crate::session::Session;
@@ -57,16 +57,6 @@ pub struct Past {
 pub struct Prepared {
     pub traits: Traits,
     pub subscribers: Vec<Subscriber>,
-}
-
-/// A message as it goes over the wire.
-pub struct Publication {
-    pub exchange: ShortString,
-    pub routing_key: ShortString,
-    pub properties: BasicProperties,
-    pub body: Bytes,
-    /// Whether the broker is to return it if no queue takes it.
-    pub mandatory: bool,
 }
 
 impl Parcel {
@@ -132,13 +122,6 @@ impl Parcel {
         let mandatory = exchange.is_empty() && !routing_key.starts_with(DIRECT_REPLY_PREFIX);
         let (routing_key, body) = (ShortString::truncated(&*routing_key), message.body().clone());
         Ok(Publication { exchange, routing_key, properties, body, mandatory })
-    }
-}
-
-impl Publication {
-    pub async fn publish(self, channel: Channel) -> lapin::Result<PublisherConfirm> {
-        let options = BasicPublishOptions { mandatory: self.mandatory, immediate: false };
-        channel.basic_publish(self.exchange, self.routing_key, options, &self.body, self.properties).await
     }
 }
 

@@ -17,6 +17,7 @@ broker_tests!(
     it_declares_only_what_rabbitmq_4_3_accepts_and_leaves_nothing_behind,
     temporary_queues_go_when_their_owner_dies,
     sends_are_persistent_and_pipelined_and_acks_are_batched,
+    started_sends_leave_while_their_task_holds_its_thread,
     a_coupled_request_takes_four_hops,
     a_quorum_queue_keeps_the_order_of_what_a_receiver_gives_back,
     a_subscription_does_not_store_what_its_selector_refuses,
@@ -159,6 +160,24 @@ async fn sends_are_persistent_and_pipelined_and_acks_are_batched() -> Tested {
     let acks = relay.methods().iter().filter(is_ack).count();
     assert!(acks < COUNT / 4, "{COUNT} messages took {acks} acknowledgements");
     clear_up(bus, [&channel]).await
+}
+
+async fn started_sends_leave_while_their_task_holds_its_thread() -> Tested {
+    const COUNT: usize = 1000;
+    let (relay, channel) = (Relay::to(&shared_url()).await?, fresh(Space::Channel));
+    let (url, to, (_release, held)) = (relay.url.clone(), channel.clone(), std::sync::mpsc::channel::<()>());
+    let busy = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    std::thread::spawn(move || {
+        let task = busy.spawn(async move {
+            let sender = connect(&url).await.unwrap().sender();
+            sender.send(&to, "first").await.unwrap();
+            let _pending = Vec::from_iter((0..COUNT).map(|_| sender.send(&to, "next").start().unwrap()));
+            let _ = held.recv();
+        });
+        busy.block_on(task)
+    });
+    eventually("all are published", async || relay.published().len() == COUNT + 1).await;
+    clear_up(connect(&shared_url()).await?, [&channel]).await
 }
 
 async fn a_coupled_request_takes_four_hops() -> Tested {
