@@ -148,7 +148,8 @@ pub async fn prepare(
         Target::To(destination) => prepared.traits = session.ensure(destination, create).await?,
         Target::Existing(_) => {}
     }
-    if let Some(delay) = delay {
+    // A queue with a limit takes no delayed messages.
+    if let Some(delay) = delay.filter(|_| !prepared.traits.limited) {
         session.ensure_delay(delay, target.topic().is_none().then(|| target.queue()).as_deref()).await?;
     }
     Ok(prepared)

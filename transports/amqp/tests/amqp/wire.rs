@@ -258,7 +258,7 @@ async fn what_the_broker_cannot_guarantee_is_refused() -> Tested {
     transaction.send(&channel, "in part")?;
     assert_eq!(transaction.commit().await.unwrap_err().kind(), ErrorKind::Unsupported);
     for (message, kind) in [
-        (Message::new("").with_delay(Duration::from_secs(1)), ErrorKind::Unsupported),
+        (Message::new("").with_delay(Duration::from_secs(60 * 60)), ErrorKind::Unsupported),
         (Message::new("").with_delay(Duration::from_secs(9 * 366 * 24 * 60 * 60)), ErrorKind::Unsupported),
         (Message::new("").with_header("padding", "x".repeat(200_000)), ErrorKind::TooLarge),
         (Message::new("").with_id("a\0"), ErrorKind::Invalid),
