@@ -18,8 +18,9 @@ use crate::names;
 use crate::session::Session;
 use crate::topology::{Lifetime, Registration, Traits, long, table, ticket_life};
 
-/// How long a roster outlasts its last receiver.
-const ROSTER_MILLIS: u64 = 5000;
+/// How long a roster outlasts its last receiver, and waits for its first. Attending one that has expired closes
+/// the channel that all the others are attended on, so this is longer than a stall that the link survives.
+const ROSTER_MILLIS: u64 = 60_000;
 /// How long an address's last owner, on another connection, is given to finish leaving.
 const HANDOVER: Duration = Duration::from_millis(300);
 const RETRY: Duration = Duration::from_millis(250);

@@ -119,15 +119,14 @@ async fn temporary_queues_go_when_their_owner_dies() -> Tested {
     temporary.retain(|it| !["jc.address.", "jc.topic."].iter().any(|kept| it.queue.as_str().starts_with(kept)));
     assert_eq!(temporary.len(), 5, "an inbox, a lock, a subscription and two rosters");
     for declare in temporary {
-        let has_gone = async || {
-            let exists = queue_exists(&observer, declare.queue.as_str()).await;
-            if exists && !declare.exclusive && !declare.auto_delete {
-                // Looking at it has put off its expiry.
-                tokio::time::sleep(Duration::from_secs(6)).await;
-            }
-            !exists
-        };
-        eventually("a temporary queue has gone", has_gone).await;
+        if !declare.exclusive {
+            // A roster must not expire during a stall between its declaration and its first consumer.
+            assert_eq!(declare.arguments.inner().get("x-expires"), Some(&AMQPValue::LongLongInt(60_000)));
+        }
+        if declare.exclusive || declare.auto_delete {
+            eventually("a temporary queue has gone", async || !queue_exists(&observer, declare.queue.as_str()).await)
+                .await;
+        }
     }
     assert_eq!(bus.sender().send(&topic, "after").await?.recipients(), 0);
     clear_up(bus, [&address, &topic]).await
