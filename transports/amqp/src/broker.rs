@@ -1,7 +1,7 @@
 //! All that belongs to one bus's connection, and the task that keeps it connected.
 //!
 //! The sending and the receiving side are each a state machine behind a lock of its own. They queue
-//! frames with lapin as they go, and leave whatever needs an answer to a task that reports back.
+//! frames as they go, and leave whatever needs an answer to a task that reports back.
 
 use std::collections::HashMap;
 use std::pin::pin;
