@@ -23,7 +23,8 @@ impl Wakeups {
         self.0.push(waker);
     }
 
-    /// How many tasks there are.
+    /// How many tasks there are. Not part of the API.
+    #[doc(hidden)]
     #[inline]
     pub fn count(&self) -> usize {
         self.0.len()
