@@ -8,17 +8,22 @@ use std::collections::VecDeque;
 pub struct SeqMap<T> {
     slots: VecDeque<(u64, Option<T>)>,
     len: usize,
-    /// How often it has run empty with capacity to spare.
-    emptyings: u8,
+    /// The capacity that it keeps when it is empty.
+    spare: usize,
 }
 
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
-        Self { slots: VecDeque::new(), len: 0, emptyings: 0 }
+        Self::keeping(4096)
     }
 }
 
 impl<T> SeqMap<T> {
+    /// A map that keeps room for this many items when it runs empty.
+    pub fn keeping(spare: usize) -> Self {
+        Self { slots: VecDeque::new(), len: 0, spare }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -75,7 +80,7 @@ impl<T> SeqMap<T> {
     #[inline]
     fn after_removal(&mut self) {
         self.len -= 1;
-        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > Self::SPARE {
+        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > self.spare {
             self.tidy();
         }
     }
@@ -175,11 +180,6 @@ impl<T> SeqMap<T> {
         taken
     }
 
-    /// The capacity that an empty map may keep, and that it may keep for a while: a busy one runs empty
-    /// again and again, and would pay for its memory each time.
-    const SPARE: usize = 4096;
-    const BUSY_SPARE: usize = 1 << 15;
-
     fn tidy(&mut self) {
         while self.slots.pop_front_if(|(_, item)| item.is_none()).is_some() {}
         while self.slots.pop_back_if(|(_, item)| item.is_none()).is_some() {}
@@ -187,8 +187,7 @@ impl<T> SeqMap<T> {
             self.slots.retain(|(_, item)| item.is_some());
         }
         if self.len == 0 {
-            self.emptyings = self.emptyings.wrapping_add(1);
-            self.slots.shrink_to(if self.emptyings == 0 { Self::SPARE } else { Self::BUSY_SPARE });
+            self.slots.shrink_to(self.spare);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use jcoupling_core::transport::{Failure, Origin, Outgoing, ticket_expiry};
-use jcoupling_core::{Destination, Error, ErrorKind, Message, Result, Space, Time};
+use jcoupling_core::{Destination, Error, ErrorKind, Message, Result, Space, Stage, Time};
 
 use super::following::refuse;
 use super::peer::Peer;
@@ -87,7 +87,7 @@ impl Peer {
             sends.begin(head.send, (sequence, floor), &outgoing, outbox)?
         };
         // The thread that writes to the disk needs the processor more.
-        if outgoing.time == Time::Coupled || !self.hub.bus.capabilities().durable {
+        if outgoing.time == Time::Coupled || outgoing.until > Stage::Sent && !self.hub.bus.capabilities().durable {
             self.hub.exchanges.note_step();
         }
         if let Some(id) = begun {

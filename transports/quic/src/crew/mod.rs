@@ -3,22 +3,24 @@
 //! A packet passes from the socket's driver to the connection's and then to ours, and an answer passes back. As
 //! tasks of their own, they would have tokio rouse another thread for nearly every packet.
 
+mod relief;
+mod timer;
+
 use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
-use std::task::{Context, Poll, Wake, Waker, ready};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use futures_util::task::AtomicWaker;
 use futures_util::{FutureExt, StreamExt};
 use quinn::{AsyncTimer, AsyncUdpSocket, TokioRuntime};
 use tokio::runtime::Handle;
-use tokio::time::{Sleep, sleep_until};
+
+use self::relief::Bell;
+use self::timer::Timer;
 
 /// How often the members are polled before other tasks get their turn.
 const ROUNDS: usize = 8;
@@ -41,60 +43,36 @@ pub(crate) fn queue_up() {
 
 /// Spawns a task that also runs the drivers which quinn starts from within `work`, and ends when all have ended.
 pub(crate) fn spawn(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
-    let (mut members, bell) = (FuturesUnordered::new(), Arc::new(Bell::default()));
-    let waker = Waker::from(bell.clone());
-    let crew = poll_fn(move |task| {
-        bell.task.register(task.waker());
-        for _ in 0..ROUNDS {
-            bell.state.swap(RUNNING, Ordering::AcqRel);
-            WISHES.with(|wishes| members.extend(wishes.joining.take()));
-            let polled = members.poll_next_unpin(&mut Context::from_waker(&waker));
-            match polled {
-                _ if WISHES.with(|wishes| !wishes.joining.borrow().is_empty()) => {}
-                Poll::Ready(None) => return Poll::Ready(()),
-                Poll::Pending if bell.fall_asleep() => {
-                    if WISHES.with(|wishes| wishes.queues_up.take()) {
-                        break;
-                    }
-                    return Poll::Pending;
-                }
-                _ => {}
-            }
-        }
-        task.waker().wake_by_ref();
-        Poll::Pending
+    let mut members: FuturesUnordered<_> = [work.boxed()].into_iter().collect();
+    relief::spawn(runtime, move |bell: &Bell, cx: &mut Context<'_>, task: &Waker| {
+        WISHES.sync_scope(Wishes::default(), || WISHES.with(|wishes| take_turn(&mut members, wishes, bell, cx, task)))
     });
-    runtime.spawn(WISHES.scope(Wishes { joining: vec![work.boxed()].into(), ..Wishes::default() }, crew));
 }
 
-const ASLEEP: u8 = 0;
-const RUNNING: u8 = 1;
-const RUNG: u8 = 2;
-
-/// Wakes the task only if it is asleep: tokio takes a task that wakes itself for one that yields.
-#[derive(Default)]
-struct Bell {
-    state: AtomicU8,
-    task: AtomicWaker,
-}
-
-impl Bell {
-    /// False if it has been rung since the round began.
-    fn fall_asleep(&self) -> bool {
-        self.state.compare_exchange(RUNNING, ASLEEP, Ordering::AcqRel, Ordering::Acquire).is_ok()
-    }
-}
-
-impl Wake for Bell {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.swap(RUNG, Ordering::AcqRel) == ASLEEP {
-            self.task.wake();
+fn take_turn(
+    members: &mut FuturesUnordered<Member>,
+    wishes: &Wishes,
+    bell: &Bell,
+    cx: &mut Context<'_>,
+    task: &Waker,
+) -> Poll<()> {
+    for _ in 0..ROUNDS {
+        bell.begin_round();
+        let (polled, joining) = (members.poll_next_unpin(cx), wishes.joining.take());
+        match polled {
+            _ if !joining.is_empty() => members.extend(joining),
+            Poll::Ready(None) => return Poll::Ready(()),
+            Poll::Pending if bell.fall_asleep() => {
+                if wishes.queues_up.get() {
+                    break;
+                }
+                return Poll::Pending;
+            }
+            _ => {}
         }
     }
+    task.wake_by_ref();
+    Poll::Pending
 }
 
 /// Tokio, as quinn sees it. What it spawns outside a crew is a task of its own.
@@ -103,7 +81,7 @@ pub(crate) struct Runtime;
 
 impl quinn::Runtime for Runtime {
     fn new_timer(&self, due: Instant) -> Pin<Box<dyn AsyncTimer>> {
-        Box::pin(Timer { due: due.into(), sleep: Box::pin(sleep_until(due.into())) })
+        Box::pin(Timer::new(due))
     }
 
     fn spawn(&self, driver: Member) {
@@ -123,34 +101,9 @@ impl quinn::Runtime for Runtime {
     }
 }
 
-/// quinn moves its timer to and fro with every packet. This one rings early rather than follow it.
-#[derive(Debug)]
-struct Timer {
-    due: tokio::time::Instant,
-    sleep: Pin<Box<Sleep>>,
-}
-
-impl AsyncTimer for Timer {
-    fn reset(mut self: Pin<&mut Self>, due: Instant) {
-        self.due = due.into();
-    }
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Self { due, sleep } = self.get_mut();
-        if *due < sleep.deadline() {
-            sleep.as_mut().reset(*due);
-        }
-        ready!(Future::poll(sleep.as_mut(), cx));
-        if *due == sleep.deadline() {
-            return Poll::Ready(());
-        }
-        sleep.as_mut().reset(*due);
-        Future::poll(sleep.as_mut(), cx)
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::future::poll_fn;
     use std::time::Duration;
 
     use quinn::Runtime as _;
@@ -159,17 +112,36 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_driver_runs_in_its_crews_task_and_outlives_the_work() {
+    async fn a_driver_runs_in_its_crew_and_outlives_the_work() {
         let ((told, heard), (ended, has_ended)) = (oneshot::channel(), oneshot::channel::<()>());
         spawn(&Handle::current(), async move {
-            let (crew, _dropped_at_the_end) = (tokio::task::id(), ended);
+            let _dropped_at_the_end = ended;
             Runtime.spawn(Box::pin(async move {
                 has_ended.await.unwrap_err();
                 tokio::task::yield_now().await;
-                told.send(tokio::task::id() == crew).unwrap();
+                told.send(WISHES.try_with(|_| ()).is_ok()).unwrap();
             }));
         });
         assert!(heard.await.unwrap());
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn a_crew_runs_though_the_task_that_woke_it_keeps_its_thread() {
+        let (ask, mut asked) = tokio::sync::mpsc::unbounded_channel::<std::sync::mpsc::Sender<()>>();
+        spawn(&Handle::current(), async move {
+            while let Some(answer) = asked.recv().await {
+                answer.send(()).unwrap();
+            }
+        });
+        for _ in 0..5 {
+            let ask = ask.clone();
+            let busy = tokio::spawn(async move {
+                let (answer, answered) = std::sync::mpsc::channel();
+                ask.send(answer).unwrap();
+                answered.recv_timeout(Duration::from_secs(60))
+            });
+            busy.await.unwrap().unwrap();
+        }
     }
 
     #[tokio::test(start_paused = true)]
