@@ -15,6 +15,7 @@ mod alarm;
 mod backoff;
 mod files;
 mod integrator;
+mod lookout;
 mod receiving;
 mod reply_to;
 mod runtime;
@@ -49,6 +50,7 @@ pub use crate::message::encoding::encode_head;
 /// Shared by this project's own transports. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
+    pub use super::lookout::Lookout;
     pub use super::seq_map::SeqMap;
 
     #[inline]

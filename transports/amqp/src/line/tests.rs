@@ -181,3 +181,14 @@ async fn headers_that_fit_no_frame_are_refused_and_nothing_is_written() {
     wire.spool.lock().write();
     expect(&mut broker, &published(b"next")).await;
 }
+
+#[tokio::test]
+async fn what_a_layer_keeps_back_does_not_count_as_written() {
+    let (near, mut broker) = tokio::io::duplex(4);
+    let wire = Wire::open(tokio::io::BufWriter::new(near));
+    let position = wire.spool.lock().add_urgently(b"12345678");
+    let written = || std::future::poll_fn(|cx| wire.spool.lock().poll_written(cx, position));
+    assert!(written().now_or_never().is_none());
+    broker.read_exact(&mut [0; 8]).await.unwrap();
+    written().await.unwrap();
+}

@@ -8,8 +8,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
+use jcoupling_core::transport::internal::Lookout;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime::Handle;
 
 use super::sorter::Sorter;
 
@@ -39,11 +41,11 @@ pub struct Spool {
     unwritten: VecDeque<u8>,
     written: u64,
     last_write: Instant,
-    /// TLS may keep back what it has accepted.
-    is_flushed: bool,
-    /// Who waits for which position to be written.
+    /// TLS may keep back what it has accepted, so only what is before this has left.
+    flushed: u64,
+    /// Who waits for which position to be flushed.
     waiters: BTreeMap<u64, Waker>,
-    /// The broker has stopped reading. Only what is before `urgent` is written meanwhile.
+    /// The broker has stopped reading. Meanwhile a write is tried only for what is before `urgent`.
     is_blocked: bool,
     urgent: u64,
     failure: Option<io::Error>,
@@ -60,7 +62,7 @@ impl Wire {
             unwritten: VecDeque::new(),
             written: 0,
             last_write: Instant::now(),
-            is_flushed: true,
+            flushed: 0,
             waiters: BTreeMap::new(),
             is_blocked: false,
             urgent: 0,
@@ -69,7 +71,8 @@ impl Wire {
         };
         let wire = Arc::new(Self { sorter: Mutex::default(), spool: Mutex::new(spool) });
         let scratch = vec![0; BUFFER_BYTES].into();
-        let mut pump = Pump { wire: wire.clone(), scratch, partial: BytesMut::new(), is_reading: true };
+        let lookout = Lookout::new(Handle::current());
+        let mut pump = Pump { wire: wire.clone(), lookout, scratch, partial: BytesMut::new(), is_reading: true };
         tokio::spawn(std::future::poll_fn(move |cx| pump.poll(cx)));
         wire
     }
@@ -84,7 +87,7 @@ impl Spool {
         if self.failure.is_some() || is_first && self.last_write.elapsed() >= LULL {
             self.write();
         }
-        if is_first && !(self.unwritten.is_empty() && self.is_flushed) {
+        if is_first && self.flushed < end {
             self.scribe.wake_by_ref();
         }
         end
@@ -101,7 +104,7 @@ impl Spool {
     /// Ready once all before this position has left the process, or never will.
     pub fn poll_written(&mut self, cx: &mut Context<'_>, position: u64) -> Poll<io::Result<()>> {
         match &self.failure {
-            _ if self.written >= position => Poll::Ready(Ok(())),
+            _ if self.flushed >= position => Poll::Ready(Ok(())),
             Some(failure) => Poll::Ready(Err(io::Error::new(failure.kind(), failure.to_string()))),
             None => {
                 self.waiters.insert(position, cx.waker().clone());
@@ -136,7 +139,7 @@ impl Spool {
         if self.unwritten.is_empty() {
             self.unwritten.shrink_to(SPARE_BYTES);
         }
-        let through = if self.failure.is_some() { u64::MAX } else { self.written };
+        let through = if self.failure.is_some() { u64::MAX } else { self.flushed };
         while let Some(waiter) = self.waiters.first_entry().filter(|waiter| *waiter.key() <= through) {
             waiter.remove().wake();
         }
@@ -144,25 +147,27 @@ impl Spool {
 
     fn poll_write(&mut self) -> Poll<io::Result<()>> {
         let cx = &mut Context::from_waker(&self.pump);
-        while !self.unwritten.is_empty() && (!self.is_blocked || self.written < self.urgent) {
+        loop {
+            if self.flushed < self.written {
+                std::task::ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+                self.flushed = self.written;
+            }
+            if self.unwritten.is_empty() || self.is_blocked && self.written >= self.urgent {
+                return Poll::Ready(Ok(()));
+            }
             let count = std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, self.unwritten.as_slices().0))?;
             if count == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
             self.unwritten.drain(..count);
-            self.written += count as u64;
-            (self.last_write, self.is_flushed) = (Instant::now(), false);
+            (self.written, self.last_write) = (self.written + count as u64, Instant::now());
         }
-        if !self.is_flushed {
-            std::task::ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
-            self.is_flushed = true;
-        }
-        Poll::Ready(Ok(()))
     }
 }
 
 struct Pump {
     wire: Arc<Wire>,
+    lookout: Lookout,
     scratch: Box<[u8]>,
     /// The start of a frame.
     partial: BytesMut,
@@ -171,6 +176,7 @@ struct Pump {
 
 impl Pump {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.lookout.watch();
         loop {
             let mut spool = self.wire.spool.lock();
             if spool.is_abandoned {
@@ -178,6 +184,11 @@ impl Pump {
             }
             spool.pump.clone_from(cx.waker());
             spool.write();
+            if !tokio::task::coop::has_budget_remaining() {
+                // Tokio would keep the wake-up on this thread, which an application's task may take next.
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             if !self.is_reading {
                 return Poll::Pending;
             }

@@ -16,6 +16,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use jcoupling_core::transport::internal::Lookout;
 use quinn::{AsyncTimer, AsyncUdpSocket, TokioRuntime};
 use tokio::runtime::Handle;
 
@@ -44,7 +45,9 @@ pub(crate) fn queue_up() {
 /// Spawns a task that also runs the drivers which quinn starts from within `work`, and ends when all have ended.
 pub(crate) fn spawn(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
     let mut members: FuturesUnordered<_> = [work.boxed()].into_iter().collect();
+    let lookout = Lookout::new(runtime.clone());
     relief::spawn(runtime, move |bell: &Bell, cx: &mut Context<'_>, task: &Waker| {
+        lookout.watch();
         WISHES.sync_scope(Wishes::default(), || WISHES.with(|wishes| take_turn(&mut members, wishes, bell, cx, task)))
     });
 }

@@ -94,9 +94,10 @@ pub(super) fn spawn(runtime: &Handle, work: impl Work) {
             post.upgrade().filter(|post| post.bell.on_alarm()).map(|post| runtime.spawn(take_over(post)));
         });
         let (state, task) = (AtomicU8::new(RUNG), AtomicWaker::new());
-        let bell = Bell { state, task, has_run: false.into(), is_watched: true.into(), alarm };
+        let bell = Bell { state, task, has_run: false.into(), is_watched: false.into(), alarm };
         Post { bell: Arc::new(bell), duty: Mutex::new((0, Some(work))) }
     });
+    post.bell.watch();
     runtime.spawn(take_over(post));
 }
 
