@@ -49,6 +49,16 @@ fn a_store_of_format_1_opens_whole_with_its_journal_and_its_ticket() {
 }
 
 #[test]
+fn a_store_of_format_1_opens_whole_with_commits_that_only_its_log_has() {
+    let (directory, orders) = (copy_of("store-1-log"), channel("orders"));
+    let bus = durable(directory.path());
+    // The log also has a delayed message, and the acknowledgement of one that the tables still have.
+    assert_eq!(bus.lookup(&orders).wait().unwrap().depth, 3);
+    let receiver = bus.receiver(&orders).wait().unwrap();
+    assert_eq!([(); 2].map(|()| next_text(&receiver)), ["first", "second"]);
+}
+
+#[test]
 fn an_outbox_of_format_1_forwards_all_that_it_holds() {
     let (directory, centre, news) = (copy_of("outbox-1"), memory(), Destination::topic("news").unwrap());
     let (readings, subscriber) =
