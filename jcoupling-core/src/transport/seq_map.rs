@@ -2,28 +2,24 @@
 
 use std::collections::VecDeque;
 
+/// The capacity that an empty map may keep.
+const SPARE: usize = 4096;
+
 /// Items by ascending number. Removal leaves a hole, which keeps it O(1) in the middle too; there is
 /// never a hole at either end. An index is valid until the next change.
 #[derive(Debug)]
 pub struct SeqMap<T> {
     slots: VecDeque<(u64, Option<T>)>,
     len: usize,
-    /// The capacity that it keeps when it is empty.
-    spare: usize,
 }
 
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
-        Self::keeping(4096)
+        Self { slots: VecDeque::new(), len: 0 }
     }
 }
 
 impl<T> SeqMap<T> {
-    /// A map that keeps room for this many items when it runs empty.
-    pub fn keeping(spare: usize) -> Self {
-        Self { slots: VecDeque::new(), len: 0, spare }
-    }
-
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -80,7 +76,7 @@ impl<T> SeqMap<T> {
     #[inline]
     fn after_removal(&mut self) {
         self.len -= 1;
-        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > self.spare {
+        if self.slots.len() > self.len || self.len == 0 && self.slots.capacity() > SPARE {
             self.tidy();
         }
     }
@@ -187,7 +183,7 @@ impl<T> SeqMap<T> {
             self.slots.retain(|(_, item)| item.is_some());
         }
         if self.len == 0 {
-            self.slots.shrink_to(self.spare);
+            self.slots.shrink_to(SPARE);
         }
     }
 }

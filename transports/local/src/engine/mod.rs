@@ -1,7 +1,8 @@
 //! The engine: a state machine with no I/O, clock or lock of its own.
 //!
 //! A step is any number of calls followed by [`Engine::finish_step`]. A call changes state and marks
-//! queues as dirty; only `finish_step` hands messages out, so no call has to expect re-entry.
+//! queues as dirty; `finish_step` hands their messages out, so no call has to expect re-entry. The one
+//! exception is a coupled message that finds a receive waiting, which is handed over as the last act of its send.
 
 mod admit;
 mod dedup;
